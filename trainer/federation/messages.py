@@ -1,0 +1,150 @@
+"""Every message between agent and coordinator. docs/protocol.md gives their routes.
+
+Unknown fields are ignored on both sides, so a release can add one without a new protocol version.
+"""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
+import numpy as np
+from msgspec import Meta, Struct
+
+from trainer.errors import InputError
+from trainer.estimation.scoring import Scores
+from trainer.federation.weights import decode_state, encode_state, read_metadata
+
+PROTOCOL = 1
+MAX_WAIT_S = 60
+MAX_CAPTURES = 10_000_000
+MAX_NAME_LENGTH = 64
+
+Message = TypeVar("Message")
+
+Id = Annotated[int, Meta(ge=1, lt=2**31)]
+Degrees = Annotated[float, Meta(ge=-720, le=720)]
+Hertz = Annotated[float, Meta(gt=0, le=1e15)]
+Band = tuple[Hertz, Hertz]
+Coverage = Annotated[list[tuple[Degrees, Degrees]], Meta(max_length=2048)]
+Gains = Annotated[list[tuple[float, float]], Meta(max_length=64)]  # [real, imag] for each element
+
+
+class Enrollment(Struct, frozen=True):
+    """The agent makes and saves its token first, so enrolling twice is enrolling once."""
+
+    name: str
+    token_sha256: Annotated[str, Meta(pattern=r"^[0-9a-f]{64}$", max_length=64)]
+
+
+class Presence(Struct, frozen=True, kw_only=True):
+    """What a device says of itself whenever it asks for work."""
+
+    protocol: Id
+    array: Annotated[str, Meta(max_length=8192)]  # in wavelengths
+    band_hz: Band | None = None
+    wait_s: Annotated[float, Meta(ge=0, le=MAX_WAIT_S)] = 25
+    run: Id | None = None  # a run whose end the device wants to hear of
+    model: Annotated[str, Meta(max_length=MAX_NAME_LENGTH)] | None = None  # a name that it follows
+    live_tag: Annotated[str, Meta(max_length=128)] | None = None  # what it holds of that name
+
+
+class Task(Struct, frozen=True, kw_only=True):
+    kind: Literal["train", "score", "calibrate"]
+    run: int
+    recipe: dict[str, Any]
+    round: int | None = None  # none for `calibrate`
+    model: str | None = None  # name:version: the live model to score too, or the one to calibrate for
+
+
+class Live(Struct, frozen=True):
+    """The live version of the name that a device follows, with that device's calibration."""
+
+    model: str
+    calibration: Gains | None
+    tag: str
+
+
+class Work(Struct, frozen=True):
+    """The answer to a presence. All fields are null if the wait ran out."""
+
+    task: Task | None = None
+    live: Live | None = None  # only if its tag is not `live_tag`
+    run_ended: Literal["completed", "cancelled", "failed"] | None = None
+
+
+class Report(Struct, frozen=True, kw_only=True):
+    """What a device posts beside its weights (`train`) or in their place (`score`)."""
+
+    n_captures: Annotated[int, Meta(ge=1, le=MAX_CAPTURES)]  # training captures
+    scores: Scores | None = None  # of the state that it downloaded; none without held-out captures
+    covered_deg: Coverage = []
+    band_hz: Band | None = None
+    loss: Annotated[float, Meta(ge=-1e30, le=1e30)] | None = None  # train
+    live_scores: Scores | None = None  # score
+    calibration: Gains | None = None  # score, under `per_device`
+
+
+class Receipt(Struct, frozen=True):
+    """The update is stored and counts."""
+
+    run: int
+    round: int
+    n_captures: int
+
+
+class Calibration(Struct, frozen=True):
+    gains: Gains
+
+
+class Decline(Struct, frozen=True):
+    """Why a device cannot do its task. The admin reads it."""
+
+    detail: Annotated[str, Meta(max_length=2000)]
+
+
+def encode(message: object) -> bytes:
+    return msgspec.json.encode(message)
+
+
+def decode(data: bytes | str, kind: type[Message]) -> Message:
+    try:
+        return msgspec.json.decode(data, type=kind)
+    except msgspec.ValidationError as error:
+        raise InputError("bad_message", f"The {kind.__name__.lower()} is not valid: {error}.") from None
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        raise InputError("bad_json", f"The {kind.__name__.lower()} is not JSON.") from None
+
+
+def encode_update(report: Report, state: Mapping[str, np.ndarray] | None = None) -> bytes:
+    """One safetensors file with the report in its metadata. A `score` task has no state."""
+    return encode_state(state or {}, {"report": encode(report).decode()})
+
+
+def decode_update(data: bytes) -> tuple[Report, dict[str, np.ndarray]]:
+    return decode(read_metadata(data).get("report", ""), Report), decode_state(data)
+
+
+def to_gains(calibration: np.ndarray) -> list[tuple[float, float]]:
+    return [(float(gain.real), float(gain.imag)) for gain in calibration]
+
+
+def from_gains(gains: Gains) -> np.ndarray:
+    """Complex (M,)."""
+    return np.array([complex(real, imag) for real, imag in gains])
+
+
+def hash_token(token: str) -> str:
+    return hashlib.sha256(token.encode(errors="replace")).hexdigest()
+
+
+def check_device_name(name: str) -> str:
+    # "." and ".." cannot stand in a URL's path: clients resolve them away.
+    addressable = not {".", ".."} & set(name.split("/"))
+    if not (0 < len(name) <= MAX_NAME_LENGTH and name.isprintable() and name == name.strip() and addressable):
+        raise InputError(
+            "bad_name",
+            f"A device's name is 1 to {MAX_NAME_LENGTH} printable characters, with no space at either end "
+            "and no part between slashes that is . or ..",
+        )
+    return name
