@@ -1,0 +1,1 @@
+"""FedDoA beside its peers, on the same model and input: `python -m benchmarks`."""
