@@ -1,0 +1,48 @@
+"""Angles that an array cannot tell apart: the front and back of a line, and grating lobes."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from trainer.arrays.geometry import Array
+from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
+
+ALIKE = 0.99  # squared correlation of two responses that noise would confuse
+
+
+@lru_cache(maxsize=64)
+def twins_deg(array: Array, grid: Grid, within: Grid) -> np.ndarray:
+    """For each angle of `grid`, a separate angle of `within` with the same response, or NaN."""
+    step = min(within.step_deg, beamwidth_deg(array) / 30)
+    others = np.arange(within.start_deg, within.stop_deg + step / 2, step)
+    responses = array.steering(others).T / array.size
+    twins = np.full(grid.size, np.nan)
+    for number, angle in enumerate(grid.angles_deg):
+        alike = np.abs(array.steering(angle).conj() @ responses) ** 2 > ALIKE
+        # Leave out the angle's own lobe: the unbroken stretch of alike angles around it.
+        distance = np.abs(wrap_deg(others - angle))
+        lobes = np.cumsum(~alike)
+        own = lobes == lobes[distance.argmin()]
+        if within.circular and alike[0] and alike[-1] and (own[0] or own[-1]):
+            own |= (lobes == lobes[0]) | (lobes == lobes[-1])
+        if (apart := alike & ~own).any():
+            twins[number] = np.median(others[apart & (lobes == lobes[apart][0])])
+    return twins
+
+
+def field_of_view_warning(array: Array, grid: Grid) -> str | None:
+    """Say so if more than the fringes of the grid hold pairs of angles with one response."""
+    twins = twins_deg(array, grid, grid)
+    ambiguous = np.flatnonzero(~np.isnan(twins))
+    inner = ambiguous[(ambiguous > 0.06 * grid.size) & (ambiguous < 0.94 * grid.size - 1)]
+    if not len(inner):
+        return None
+    example = inner[len(inner) // 4]
+    both_sides = array.broadside_deg is not None and bool(
+        np.any(np.abs(wrap_deg(grid.angles_deg - array.broadside_deg)) > 90.01)
+    )
+    cause = "a line cannot tell front from back" if both_sides else "the array has grating lobes"
+    return (
+        f"The grid is ambiguous, since {cause}: {grid.angles_deg[example]:g}° looks like "
+        f"{twins[example]:.0f}°. Narrow the grid, or leave it out for all that the array can tell apart."
+    )

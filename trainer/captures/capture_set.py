@@ -1,0 +1,100 @@
+"""The capture set: what every reader gives, and every estimator and learner takes."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from trainer.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class CaptureSet:
+    """n captures of one array. A field that is unknown is None; `checks.capture_set` makes one from raw input."""
+
+    covariance: np.ndarray  # (n, M, M) complex
+    angle_deg: np.ndarray | None = None  # (n,), or (n, S) padded with NaN
+    noise_covariance: np.ndarray | None = None  # (n, M, M) complex
+    n_snapshots: np.ndarray | None = None  # (n,)
+    frequency_hz: np.ndarray | None = None  # (n,)
+    group: np.ndarray | None = None  # (n,) numbers or text: rows that are held out together
+    time_s: np.ndarray | None = None  # (n,)
+
+    def __len__(self) -> int:
+        return len(self.covariance)
+
+    @property
+    def size(self) -> int:
+        """The number of elements."""
+        return self.covariance.shape[-1]
+
+    @property
+    def labels_deg(self) -> np.ndarray:
+        """The true angles, for work that cannot go on without them."""
+        if self.angle_deg is None:
+            raise InputError("unlabelled", "The captures have no true angles: add angle_deg or a labels.csv.")
+        return self.angle_deg
+
+    def columns(self) -> dict[str, Any]:
+        """The fields that are known, by name."""
+        return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
+
+    def take(self, rows: np.ndarray | slice | list[int]) -> "CaptureSet":
+        return CaptureSet(**{name: column[rows] for name, column in self.columns().items()})
+
+
+def concatenate(sets: Sequence[CaptureSet]) -> CaptureSet:
+    """Join sets of one array. A field that some of them lack is left out."""
+    if len(sizes := sorted({captures.size for captures in sets})) > 1:
+        raise InputError(
+            "wrong_size",
+            f"Some captures have {sizes[0]} elements and some {sizes[-1]}: keep each array's captures apart.",
+        )
+    tables = [captures.columns() for captures in sets]
+    joined = {name: [t[name] for t in tables] for name in tables[0] if all(name in t for t in tables)}
+    if any(angles.ndim == 2 for angles in joined.get("angle_deg", [])):
+        wide = [angles.reshape(len(angles), -1) for angles in joined["angle_deg"]]
+        most = max(angles.shape[1] for angles in wide)
+        joined["angle_deg"] = [
+            np.pad(a, ((0, 0), (0, most - a.shape[1])), constant_values=np.nan) for a in wide
+        ]
+    return CaptureSet(**{name: np.concatenate(parts) for name, parts in joined.items()})
+
+
+def save(captures: CaptureSet, path: Path) -> None:
+    """Write an .npz whole or not at all: an agent may be reading the path."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, **captures.columns())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def covariance_of(snapshots: np.ndarray) -> np.ndarray:
+    """Z·Zᴴ/N for snapshots of shape (..., M, N)."""
+    z = np.asarray(snapshots, dtype=np.complex128)
+    with np.errstate(over="ignore", invalid="ignore"):  # the checks name what is not finite
+        return z @ z.conj().swapaxes(-1, -2) / z.shape[-1]
+
+
+def unit_norm(matrices: np.ndarray) -> np.ndarray:
+    """Each of (n, M, M) sound matrices over its Frobenius norm, with no overflow at any scale."""
+    parts = np.ascontiguousarray(matrices, dtype=np.complex128).view(np.float64)
+    parts = parts / np.abs(parts).max(axis=(1, 2), keepdims=True)
+    parts /= np.sqrt(np.einsum("nij,nij->n", parts, parts))[:, None, None]
+    return parts.view(np.complex128)
+
+
+def as_pairs(values: np.ndarray) -> np.ndarray:
+    """Complex (...) as float32 (..., 2), real part first: the form of networks and model files."""
+    return np.ascontiguousarray(values, dtype=np.complex64).view(np.float32).reshape(*values.shape, 2)
+
+
+def from_pairs(pairs: np.ndarray) -> np.ndarray:
+    """Real (..., 2) as complex (...)."""
+    return np.ascontiguousarray(pairs, dtype=np.float64).view(np.complex128)[..., 0]

@@ -1,0 +1,82 @@
+"""From a round's updates to the next global state."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from trainer.federation.recipe import Recipe
+from trainer.federation.state import FITTED, VARIATE, State, Update
+
+__all__ = ["State", "Update", "aggregate", "update_layout"]
+
+
+def update_layout(recipe: Recipe, state: State) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
+    """The name, shape and type of every tensor in an update."""
+    return {name: (value.shape, value.dtype) for name, value in state.items() if not name.startswith(FITTED)}
+
+
+def aggregate(
+    recipe: Recipe, state: State, counts: Mapping[str, int], updates: Iterable[Update], n_members: int
+) -> State:
+    """Combine the devices' changes, in float64. `mean` holds one update at a time.
+
+    `counts` has the training captures of each device that posted; `updates` come in the order of device names.
+    """
+    names = [name for name in sorted(state) if not name.startswith(FITTED)]
+    sizes = [state[name].size for name in names]
+    is_variate = np.repeat([name.startswith(VARIATE) for name in names], sizes)
+    n_weights = int(np.sum(~is_variate))
+    names.sort(key=lambda name: name.startswith(VARIATE))  # weights first, so that each kind is one slice
+    start = np.concatenate([state[name].ravel() for name in names], dtype=np.float64)
+    shares = device_shares(counts, recipe.max_weight_share)
+    is_counter = np.concatenate([np.full(state[name].size, state[name].dtype.kind != "f") for name in names])
+
+    total, changes = np.zeros_like(start), []
+    for update in updates:
+        change = np.concatenate([update.state[name].ravel() for name in names], dtype=np.float64)
+        change[:n_weights] -= start[:n_weights]
+        if recipe.clip_norm is not None:
+            length = np.linalg.norm(change[~is_counter])
+            change[~is_counter] *= recipe.clip_norm / max(float(length), recipe.clip_norm)
+        if recipe.aggregation == "mean":
+            change[:n_weights] *= shares[update.device]
+            total += change
+        else:
+            changes.append(change)
+    if recipe.aggregation != "mean":
+        total = _robust_centre(np.stack(changes), recipe)
+        total[n_weights:] *= len(changes)
+    # SCAFFOLD's variate is the mean over all members, and those that sat out did not change theirs.
+    total[n_weights:] /= max(n_members, len(counts))
+    return state | _unflatten(start + total, names, state)
+
+
+def device_shares(counts: Mapping[str, int], cap: float | None) -> dict[str, float]:
+    """n_k/Σn, with no share above `cap`; what is cut off goes to the others in proportion."""
+    shares, left, rest = {}, 1.0, float(sum(counts.values()))
+    cap = max(cap or 1.0, 1 / len(counts))
+    for device in sorted(counts, key=lambda device: (-counts[device], device)):
+        shares[device] = min(left * counts[device] / rest, cap)
+        left -= shares[device]
+        rest -= counts[device]
+    return shares
+
+
+def _robust_centre(changes: np.ndarray, recipe: Recipe) -> np.ndarray:
+    """By coordinate, and one vote for each device: a capture count is as easily wrong as a weight."""
+    n = len(changes)
+    most = (n - 1) // 2
+    cut = most if recipe.aggregation == "median" else min(int(np.ceil(recipe.trim_share * n - 1e-9)), most)
+    changes.sort(axis=0)
+    return changes[cut : n - cut].mean(axis=0)
+
+
+def _unflatten(values: np.ndarray, names: list[str], like: State) -> State:
+    parts = np.split(values, np.cumsum([like[name].size for name in names])[:-1])
+    state = {}
+    for name, part in zip(names, parts, strict=True):
+        dtype = like[name].dtype
+        bound = float(np.finfo(dtype).max) if dtype.kind == "f" else 2.0**53
+        part = np.clip(part if dtype.kind == "f" else np.rint(part), -bound, bound)
+        state[name] = part.astype(dtype).reshape(like[name].shape)
+    return state

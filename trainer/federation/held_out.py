@@ -1,0 +1,85 @@
+"""Which of a device's captures a run can use, and which of those are held out."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from trainer.arrays.grid import Grid
+from trainer.captures.capture_set import CaptureSet
+from trainer.captures.checks import require_size, require_sound
+from trainer.errors import InputError
+from trainer.federation.recipe import Recipe
+
+HELD_OUT_SHARE = 0.2
+BAND_RATIO = 1.05  # frequencies within 5% of each other are one band
+
+
+def usable(recipe: Recipe, captures: CaptureSet) -> CaptureSet:
+    """The captures with one labelled source inside the recipe's grid."""
+    require_size(captures, recipe.parsed_array.size)
+    require_sound(captures)
+    labels = captures.labels_deg.reshape(len(captures), -1)
+    single = np.isfinite(labels).sum(axis=1) == 1
+    angle_deg = recipe.grid.unwrap(np.nansum(labels, axis=1))
+    rows = single & recipe.grid.contains(angle_deg)
+    if not rows.any():
+        raise InputError(
+            "nothing_to_learn",
+            f"No capture has one labelled source within the run's grid, {recipe.grid.start_deg:g}° to "
+            f"{recipe.grid.stop_deg:g}°: check the labels, or widen the grid.",
+        )
+    kept = replace(captures, angle_deg=angle_deg).take(rows)
+    if band := band_hz(kept):
+        wanted = [recipe.frequency_hz] * 2 if recipe.frequency_hz else band
+        if not same_band(band, wanted):
+            raise InputError(
+                "mixed_bands",
+                f"The captures and the run span {min(*band, *wanted):.6g} to {max(*band, *wanted):.6g} Hz, "
+                "and a response holds for one band: train one model for each.",
+            )
+    return kept
+
+
+def split(captures: CaptureSet) -> tuple[CaptureSet, CaptureSet]:
+    """(training, held out). A row's side hangs on its group alone, so it stays as captures and runs come.
+
+    With no groups, each row is its own. If that leaves nothing to train on, nothing is held out.
+    """
+    if captures.group is None:
+        held = np.array([_held(row.astype(np.complex64).tobytes()) for row in captures.covariance], bool)
+    else:
+        groups, group_of_row = np.unique(captures.group, return_inverse=True)
+        held = np.array([_held(_group_key(group)) for group in groups.tolist()], bool)[group_of_row]
+    if held.all():
+        held[:] = False
+    return captures.take(~held), captures.take(held)
+
+
+def covered_deg(captures: CaptureSet, grid: Grid) -> list[list[float]]:
+    """The stretches [low, high] of the grid that hold labels, bridging gaps of up to three steps."""
+    seen = np.unique(grid.index(captures.labels_deg))
+    stretches = np.split(seen, np.flatnonzero(np.diff(seen) > 3) + 1)
+    return [grid.angles_deg[[stretch[0], stretch[-1]]].tolist() for stretch in stretches if len(stretch)]
+
+
+def band_hz(captures: CaptureSet) -> list[float] | None:
+    if captures.frequency_hz is None or not len(captures):
+        return None
+    return [float(captures.frequency_hz.min()), float(captures.frequency_hz.max())]
+
+
+def same_band(a: Sequence[float], b: Sequence[float]) -> bool:
+    return max(*a, *b) <= BAND_RATIO * min(*a, *b)
+
+
+def _group_key(group: object) -> bytes:
+    # 7, 7.0 and "7" are one group: a column's type may change as rows are added.
+    if isinstance(group, float) and group.is_integer():
+        group = int(group)
+    return group if isinstance(group, bytes) else str(group).encode(errors="replace")
+
+
+def _held(key: bytes) -> bool:
+    return int.from_bytes(hashlib.blake2b(key, digest_size=4).digest()) < HELD_OUT_SHARE * 2**32

@@ -1,0 +1,137 @@
+"""All settings of a run."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from trainer.arrays.ambiguity import field_of_view_warning
+from trainer.arrays.geometry import LIGHT_M_S, Array, parse_array
+from trainer.arrays.grid import Grid, default_grid
+from trainer.errors import InputError
+
+NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
+
+# The coefficients that each algorithm has: β weighs the steering term, μ the proximal term.
+ALGORITHMS: dict[str, tuple[str, ...]] = {
+    "doaprox": ("beta", "mu"),
+    "feddoa": ("beta",),
+    "fedprox": ("mu",),
+    "fedavg": (),
+    "scaffold": (),
+}
+DEFAULTS: dict[str, dict[str, float]] = {
+    "manifold": {"rounds": 10, "learning_rate": 0.01, "beta": 1e-3, "mu": 0.01},
+    "cnn": {"rounds": 30, "learning_rate": 1e-3, "beta": 1e-3, "mu": 0.1},
+}
+SGD_LEARNING_RATE = 0.02
+
+
+class Recipe(BaseModel):
+    """Validation fills in every default, so a stored recipe means the same in later releases."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    model: str = Field(
+        "default", pattern=NAME_PATTERN, description="The name that the model is stored under."
+    )
+    array: str = Field("ula:8", description="ula:8, uca:5:0.33, or a list of [x, y] positions.")
+    frequency_hz: float | None = Field(None, gt=0, lt=1e15, description="Needed for an array in metres.")
+    speed_m_s: float = Field(LIGHT_M_S, gt=0, le=3e8, description="343 for sound in air.")
+    grid: Grid = Field(Grid(-90.0, 90.0, 2.0), description="By default, all that the array can tell apart.")
+    architecture: Literal["manifold", "cnn"] = "manifold"
+    algorithm: Literal["doaprox", "feddoa", "fedprox", "fedavg", "scaffold"] = "doaprox"
+    rounds: int = Field(10, ge=1, le=1_000_000, description="30 for cnn.")
+    min_devices: int = Field(1, ge=1, le=1_000_000)
+    devices: list[Annotated[str, Field(min_length=1, max_length=128)]] | None = Field(
+        None, min_length=1, max_length=100_000, description="Only these devices take part."
+    )
+    devices_per_round: int | None = Field(None, ge=1, le=1_000_000, description="By default, all members.")
+    round_timeout_s: float = Field(600, gt=0, le=30 * 86_400)
+    local_epochs: int = Field(1, ge=1, le=1000)
+    batch_size: int = Field(128, ge=2, le=65_536)
+    learning_rate: float = Field(0.01, gt=0, le=10, description="0.001 for cnn, 0.02 for scaffold.")
+    beta: float = Field(1e-3, ge=0, le=1e6, description="The steering term's weight.")
+    mu: float = Field(0.01, ge=0, le=1e6, description="The proximal term's weight; 0.1 for cnn.")
+    seed: int = Field(0, ge=0, lt=2**32)
+    aggregation: Literal["mean", "median", "trimmed_mean"] = "mean"
+    trim_share: float = Field(0.2, gt=0, lt=0.5, description="What trimmed_mean drops at each end.")
+    clip_norm: float | None = Field(
+        None, gt=0, le=1e12, description="The longest change one device can make."
+    )
+    max_weight_share: float | None = Field(None, gt=0, le=1, description="The most that one device counts.")
+    calibration: Literal["shared", "per_device"] = "shared"
+    steering_shift: bool = Field(False, description="For cnn: move each capture to a random angle.")
+    init_from: str | None = Field(None, max_length=80, description="NAME or NAME:VERSION to go on from.")
+
+    @property
+    def parsed_array(self) -> Array:
+        return parse_array(self.array)
+
+    @property
+    def warnings(self) -> list[str]:
+        warning = field_of_view_warning(self.parsed_array, self.grid)
+        return [warning] if warning else []
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_defaults(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        values = {
+            name: value for name, value in given.items() if value is not None or name not in cls.model_fields
+        }
+        algorithm = str(values.get("algorithm", "doaprox"))
+        defaults = dict(DEFAULTS.get(str(values.get("architecture", "manifold")), {}))
+        defaults |= {name: 0.0 for name in ("beta", "mu") if name not in ALGORITHMS.get(algorithm, ())}
+        if algorithm == "scaffold":
+            defaults["learning_rate"] = SGD_LEARNING_RATE
+        try:
+            frequency_hz = float(values["frequency_hz"]) if "frequency_hz" in values else None
+            speed_m_s = float(values.get("speed_m_s", LIGHT_M_S))
+        except (TypeError, ValueError, OverflowError) as error:
+            raise InputError(
+                "bad_recipe", "The recipe's frequency_hz and speed_m_s must be numbers."
+            ) from error
+        array = parse_array(values.get("array", "ula:8"), frequency_hz, speed_m_s)
+        grid = values.get("grid", {})
+        if isinstance(grid, Mapping):
+            grid = asdict(default_grid(array)) | dict(grid)
+        return defaults | values | {"array": array.spec, "grid": grid}
+
+    @model_validator(mode="after")
+    def _require_consistent(self) -> "Recipe":
+        def refuse(detail: str) -> None:
+            raise InputError("bad_recipe", detail)
+
+        for name in ("beta", "mu"):
+            if getattr(self, name) and name not in ALGORITHMS[self.algorithm]:
+                refuse(f"Algorithm {self.algorithm} has no {name}: leave it out, or choose doaprox.")
+        if self.calibration == "per_device" and self.architecture != "manifold":
+            refuse("Calibration per_device needs a learned response: choose architecture manifold.")
+        if self.steering_shift and self.architecture != "cnn":
+            refuse("Only architecture cnn has the steering shift: leave it out, or choose cnn.")
+        if self.devices_per_round is not None and self.devices_per_round < self.min_devices:
+            refuse("No round could close with devices_per_round below min_devices: raise it.")
+        if self.devices is not None and len(set(self.devices)) < self.min_devices:
+            refuse("The recipe lists fewer devices than min_devices: list more, or lower it.")
+        return self
+
+
+def parse_recipe(values: Any) -> Recipe:
+    """A recipe from a mapping, or an error that names the field."""
+    try:
+        return Recipe.model_validate(values)
+    except ValidationError as error:
+        first = error.errors(include_input=False)[0]
+        if isinstance(cause := first.get("ctx", {}).get("error"), InputError):
+            raise cause from None
+        # An unknown field's name is the user's text: show it only if it is a plain word.
+        parts = [str(part) for part in first["loc"]]
+        field = ".".join(part if part.isidentifier() and len(part) < 40 else "…" for part in parts)
+        if first["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
+            known = "start_deg, stop_deg, step_deg" if len(parts) > 1 else ", ".join(Recipe.model_fields)
+            raise InputError("bad_recipe", f"The recipe has no field {field}: use {known}.") from None
+        where = f"The recipe's {field}" if field else "The recipe"
+        raise InputError("bad_recipe", f"{where} is not valid: {first['msg']}.") from None
