@@ -52,6 +52,7 @@ class Presence(Struct, frozen=True, kw_only=True):
 class Task(Struct, frozen=True, kw_only=True):
     kind: Literal["train", "score", "calibrate"]
     run: int
+    run_key: str  # unlike `run`, never the same in two databases
     recipe: dict[str, Any]
     round: int | None = None  # none for `calibrate`
     model: str | None = None  # name:version: the live model to score too, or the one to calibrate for
