@@ -1,0 +1,1 @@
+"""The rules of enrolment, runs, rounds and promotion."""

@@ -1,0 +1,162 @@
+"""Connections and transactions, alike on SQLite and PostgreSQL.
+
+Writers take their locks in one order, so that they never deadlock: runs by id, devices by name, the revision.
+"""
+
+import asyncio
+import contextlib
+import logging
+import sqlite3
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import msgspec
+import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.ext.compiler import compiles
+from sqlalchemy.sql.functions import FunctionElement
+
+from trainer.errors import InputError, import_extra
+
+T = TypeVar("T")
+Row = sa.Row[Any]
+
+LOCK_TIMEOUT_S = 30
+REQUEST_THREADS = 4  # also bounds how many updates are in memory at once
+
+logger = logging.getLogger(__name__)
+
+
+class DatabaseAway(Exception):
+    """The database cannot answer or cannot write just now. Nothing is half done, and trying again is safe."""
+
+    code = "database_unavailable"
+    retry_after_s = 1
+
+    def __init__(self, detail: str = "The database does not answer; try again shortly.") -> None:
+        super().__init__(detail)
+        self.detail = detail
+
+
+class Now(FunctionElement[float]):
+    """Seconds since 1970 on the database's clock, the one that all replicas share."""
+
+    type = sa.Double()
+    inherit_cache = True
+
+
+@compiles(Now, "sqlite")
+def _now_on_sqlite(*_: Any, **__: Any) -> str:
+    return "((julianday('now') - 2440587.5) * 86400.0)"
+
+
+@compiles(Now, "postgresql")
+def _now_on_postgresql(*_: Any, **__: Any) -> str:
+    return "date_part('epoch', clock_timestamp())"
+
+
+class Database:
+    def __init__(self, url: str) -> None:
+        self.url = url
+        self.engine = _create_engine(parse_url(url))
+        self.is_sqlite = self.engine.dialect.name == "sqlite"
+        # SQLite makes a second writer sleep and retry; within one process a lock hands over at once.
+        self._one_writer = threading.Lock() if self.is_sqlite else contextlib.nullcontext()
+        self._threads = ThreadPoolExecutor(REQUEST_THREADS, thread_name_prefix="database")
+        self._away = False
+
+    @contextlib.contextmanager
+    def read(self) -> Iterator[sa.Connection]:
+        """A connection with no transaction: each statement sees all that is committed."""
+        try:
+            with self.engine.connect() as connection:
+                yield connection
+        except (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError) as error:
+            raise self._explain(error) from error
+        except sa.exc.DBAPIError as error:
+            if error.connection_invalidated:
+                raise self._explain(error) from error
+            raise
+        self._away = False
+
+    @contextlib.contextmanager
+    def write(self) -> Iterator[sa.Connection]:
+        """One transaction, on disk when the block ends and undone if it raises."""
+        with self._one_writer, self.read() as connection:
+            connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN")
+            yield connection
+            connection.commit()
+
+    async def call(self, function: Callable[..., T], *args: Any) -> T:
+        """Run `function(database, *args)` off the request loop."""
+        return await asyncio.get_running_loop().run_in_executor(self._threads, function, self, *args)
+
+    def close(self) -> None:
+        self._threads.shutdown(cancel_futures=True)
+        self.engine.dispose()
+
+    def _explain(self, error: Exception) -> DatabaseAway:
+        cause = getattr(error, "orig", None) or error
+        if not self._away:
+            logger.warning("The database failed: %s", " ".join(str(cause).split()))
+        self._away = True
+        full_codes = (getattr(cause, "sqlite_errorname", None), getattr(cause, "sqlstate", None))
+        if {"SQLITE_FULL", "SQLITE_IOERR_WRITE", "53100"}.intersection(full_codes):
+            return DatabaseAway("The database cannot write; free some space on its disk.")
+        return DatabaseAway()
+
+
+def upsert(connection: sa.Connection, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
+    """An INSERT that takes ON CONFLICT."""
+    return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
+
+
+def parse_url(text: str) -> sa.URL:
+    with contextlib.suppress(sa.exc.ArgumentError, ValueError):
+        url = sa.make_url(text)
+        if url.get_backend_name() in ("postgres", "postgresql"):
+            return url.set(drivername="postgresql+psycopg")
+        if url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
+            return url.set(drivername="sqlite")
+    raise InputError("bad_database", "The database must be sqlite:///PATH or postgresql://USER@HOST/NAME.")
+
+
+def _create_engine(url: sa.URL) -> sa.Engine:
+    prepare: Callable[[Any, Any], None]
+    if url.drivername == "sqlite":
+        arguments, prepare = {"timeout": LOCK_TIMEOUT_S}, _prepare_sqlite
+    else:
+        import_extra("psycopg", "postgres")
+        # Without these, a host that vanishes holds its callers for a quarter of an hour.
+        patience = {"connect_timeout": 5, "tcp_user_timeout": 15_000, "keepalives_idle": 5}
+        arguments = {key: value for key, value in patience.items() if key not in url.query}
+        prepare = _prepare_postgresql
+    engine = sa.create_engine(
+        url,
+        connect_args=arguments,
+        isolation_level="AUTOCOMMIT",  # `write` says BEGIN itself; the SQLite driver's own comes too late
+        pool_size=REQUEST_THREADS + 4,
+        max_overflow=8,
+        pool_use_lifo=True,
+        hide_parameters=True,
+        json_serializer=lambda value: msgspec.json.encode(value).decode(),
+        json_deserializer=msgspec.json.decode,
+    )
+    sa.event.listen(engine, "connect", prepare)
+    return engine
+
+
+def _prepare_sqlite(connection: sqlite3.Connection, _: Any) -> None:
+    # secure_delete would write every dropped update a second time, as zeros.
+    for pragma in ("synchronous=FULL", "foreign_keys=ON", "secure_delete=OFF", "journal_size_limit=67108864"):
+        connection.execute(f"PRAGMA {pragma}")
+
+
+def _prepare_postgresql(connection: Any, _: Any) -> None:
+    # A replica that freezes inside a transaction must not hold a run's row for ever.
+    for limit in ("lock_timeout", "idle_in_transaction_session_timeout"):
+        connection.execute(f"SET {limit} = '{LOCK_TIMEOUT_S}s'")
+    connection.execute("SET default_transaction_isolation = 'read committed'")
+    connection.commit()

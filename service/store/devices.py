@@ -1,0 +1,75 @@
+"""Enrolled devices."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import sqlalchemy as sa
+
+from service.store.database import Now, Row, upsert
+from service.store.tables import devices, tasks
+
+_BY_TOKEN = sa.select(
+    devices.c["name", "revoked_at", "protocol", "array", "band_hz", "reason"],
+    (devices.c.online_until - Now()).label("online_for_s"),
+).where(devices.c.token_sha256 == sa.bindparam("token_sha256"))
+_CHANGE = devices.update().where(devices.c.name == sa.bindparam("device"))
+_SEEN = _CHANGE.values(seen_at=Now(), online_until=Now() + sa.bindparam("online_for_s", type_=sa.Double))
+
+
+def find_by_token(connection: sa.Connection, token_sha256: str) -> Row | None:
+    return connection.execute(_BY_TOKEN, {"token_sha256": token_sha256}).first()
+
+
+def find_device(connection: sa.Connection, name: str) -> Row | None:
+    return connection.execute(sa.select(devices).filter_by(name=name)).first()
+
+
+def list_devices(connection: sa.Connection) -> list[Row]:
+    at_work = sa.select(tasks.c.device).where(tasks.c.status == "asked")
+    online = devices.c.revoked_at.is_(None) & ((devices.c.online_until > Now()) | devices.c.name.in_(at_work))
+    return list(connection.execute(sa.select(devices, online.label("online"))))
+
+
+def list_online(connection: sa.Connection) -> list[Row]:
+    query = sa.select(devices.c["name", "protocol", "array", "band_hz"])
+    return list(connection.execute(query.where(devices.c.online_until > Now(), devices.c.revoked_at.is_(None))))
+
+
+def find_enrolled(connection: sa.Connection, names: Collection[str]) -> set[str]:
+    """Those of the names that are enrolled and not revoked."""
+    query = sa.select(devices.c.name).where(devices.c.name.in_(names), devices.c.revoked_at.is_(None))
+    return set(connection.scalars(query))
+
+
+def find_revoked(connection: sa.Connection) -> set[str]:
+    return set(connection.scalars(sa.select(devices.c.name).where(devices.c.revoked_at.is_not(None))))
+
+
+def add_device(connection: sa.Connection, name: str, token_sha256: str) -> None:
+    """Does nothing if the name or the token is taken."""
+    values = {"name": name, "token_sha256": token_sha256, "enrolled_at": Now(), "online_until": 0}
+    connection.execute(upsert(connection, devices).values(values).on_conflict_do_nothing())
+
+
+def change_devices(connection: sa.Connection, changes: Mapping[str, Mapping[str, Any]]) -> None:
+    """Set the same columns of each named device."""
+    if changes:
+        connection.execute(_CHANGE, [{"device": name, **changes[name]} for name in sorted(changes)])
+
+
+def mark_seen(connection: sa.Connection, changes: Mapping[str, Mapping[str, Any]]) -> None:
+    """Like `change_devices`; each change also holds `online_for_s`."""
+    if changes:
+        connection.execute(_SEEN, [{"device": name, **changes[name]} for name in sorted(changes)])
+
+
+def mark_trouble(connection: sa.Connection, names: Collection[str], trouble: str, reason: str) -> None:
+    change_devices(connection, dict.fromkeys(names, {"trouble": trouble, "reason": reason}))
+
+
+def revoke_device(connection: sa.Connection, name: str) -> None:
+    connection.execute(devices.update().filter_by(name=name, revoked_at=None).values(revoked_at=Now()))
+
+
+def drop_device(connection: sa.Connection, name: str) -> None:
+    connection.execute(devices.delete().filter_by(name=name))

@@ -1,0 +1,110 @@
+"""Models, which version is live, and each device's calibrations."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import sqlalchemy as sa
+
+from service.store.database import Now, Row, upsert
+from service.store.tables import calibrations, live, models, runs
+
+Gains = list[tuple[float, float]]
+
+_IS_LIVE = (live.c.name == models.c.name) & (live.c.version == models.c.version)
+_MODELS = (
+    sa.select(
+        models.c["name", "version", "run", "created_at", "scores"],
+        runs.c["key", "protocol", "recipe", "band_hz", "covered_deg"],
+        sa.func.length(models.c.onnx).label("size_bytes"),
+        live.c.name.is_not(None).label("live"),
+    )
+    .join_from(models, runs)
+    .outerjoin(live, _IS_LIVE)
+    .order_by(models.c.created_at.desc(), models.c.version.desc())
+)
+_LIVE_MODELS = _MODELS.where(live.c.name.is_not(None))
+
+
+def list_models(connection: sa.Connection) -> list[Row]:
+    return list(connection.execute(_MODELS))
+
+
+def list_live_models(connection: sa.Connection) -> list[Row]:
+    return list(connection.execute(_LIVE_MODELS))
+
+
+def find_model(connection: sa.Connection, name: str, version: int | None = None) -> Row | None:
+    """That version, or else the live one."""
+    query = _LIVE_MODELS if version is None else _MODELS.where(models.c.version == version)
+    return connection.execute(query.where(models.c.name == name)).first()
+
+
+def find_onnx(connection: sa.Connection, name: str, version: int) -> bytes | None:
+    return connection.scalar(sa.select(models.c.onnx).filter_by(name=name, version=version))
+
+
+def find_reports(connection: sa.Connection, name: str, version: int) -> dict[str, Any]:
+    query = sa.select(models.c.reports).filter_by(name=name, version=version)
+    return connection.execute(query).scalar_one()
+
+
+def add_model(connection: sa.Connection, name: str, **columns: Any) -> int:
+    """Store the name's next version, under the revision's lock."""
+    version = (connection.scalar(sa.select(sa.func.max(models.c.version)).filter_by(name=name)) or 0) + 1
+    connection.execute(models.insert().values(name=name, version=version, created_at=Now(), **columns))
+    return version
+
+
+def live_versions(connection: sa.Connection) -> dict[str, int]:
+    return {row.name: row.version for row in connection.execute(sa.select(live))}
+
+
+def find_live(connection: sa.Connection, name: str) -> Row | None:
+    return connection.execute(sa.select(live).filter_by(name=name)).first()
+
+
+def make_live(connection: sa.Connection, name: str, version: int, *, by_admin: bool) -> None:
+    changes: dict[str, Any] = {"version": version}
+    if by_admin:
+        changes["chosen_after_run"] = connection.scalar(sa.select(sa.func.max(runs.c.id)))
+    insert = upsert(connection, live).values({"name": name, "chosen_after_run": 0} | changes)
+    connection.execute(insert.on_conflict_do_update(index_elements=["name"], set_=changes))
+
+
+def find_calibrations(
+    connection: sa.Connection, name: str, version: int, devices: Collection[str] | None = None
+) -> dict[str, tuple[int, Gains]]:
+    """Each device's (version, gains): for this version if it has them, or else the last that it got."""
+    query = (
+        sa.select(calibrations.c["device", "version", "gains"])
+        .where(calibrations.c.name == name, calibrations.c.gains.is_not(None))
+        .order_by(calibrations.c.version == version, calibrations.c.stored_at)
+    )
+    if devices is not None:
+        query = query.where(calibrations.c.device.in_(devices))
+    return {row.device: (row.version, row.gains) for row in connection.execute(query)}
+
+
+def find_answered(connection: sa.Connection, name: str, version: int, devices: Collection[str]) -> set[str]:
+    """Those that have a calibration for this version, or have declined to make one."""
+    query = sa.select(calibrations.c.device).filter_by(name=name, version=version)
+    return set(connection.scalars(query.where(calibrations.c.device.in_(devices))))
+
+
+def put_calibrations(
+    connection: sa.Connection, name: str, version: int, gains: Mapping[str, Gains | None], *, replace: bool
+) -> None:
+    """None records that a device declined. Without `replace`, gains that are there stay."""
+    if not gains:
+        return
+    insert = upsert(connection, calibrations).values(name=name, version=version, stored_at=Now())
+    statement = insert.on_conflict_do_update(
+        index_elements=["name", "device", "version"],
+        set_={"gains": insert.excluded.gains, "stored_at": insert.excluded.stored_at},
+        where=None if replace else calibrations.c.gains.is_(None),
+    )
+    connection.execute(statement, [{"device": device, "gains": own} for device, own in gains.items()])
+
+
+def drop_calibrations(connection: sa.Connection, device: str) -> None:
+    connection.execute(calibrations.delete().filter_by(device=device))

@@ -1,0 +1,87 @@
+"""Bringing a database up to this release's schema, safely from many processes at once."""
+
+import os
+import time
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from service.store.database import LOCK_TIMEOUT_S, Database, DatabaseAway
+from trainer.errors import InputError
+
+HEAD = "0001"
+_ADVISORY_LOCK = int.from_bytes(b"feddoa")
+
+
+def migrate(database: Database) -> None:
+    """Apply what is missing. A database from a newer release is refused before anything is written."""
+    if database.is_sqlite:
+        _create_private_file(Path(str(database.engine.url.database)))
+    try:
+        if (version := read_version(database)) != HEAD:
+            _upgrade(database, version)
+    except sa.exc.DatabaseError as error:
+        cause = str(error.orig).partition("\n")[0]
+        raise InputError("bad_database", f"The database cannot be used: {cause}.") from None
+    _write_ahead(database)
+
+
+def read_version(database: Database) -> str | None:
+    with database.read() as connection:
+        if not sa.inspect(connection).has_table("alembic_version"):
+            return None
+        return connection.scalar(sa.text("SELECT version_num FROM alembic_version"))
+
+
+def scripts_folder() -> Path:
+    packaged = Path(__file__).parents[1] / "_migrations"
+    return packaged if packaged.is_dir() else Path(__file__).parents[2] / "migrations"
+
+
+def _upgrade(database: Database, version: str | None) -> None:
+    # Imported here: an ordinary start needs none of it.
+    from alembic import command
+    from alembic.config import Config
+    from alembic.script import ScriptDirectory
+
+    config = Config()
+    config.set_main_option("script_location", str(scripts_folder()).replace("%", "%%"))
+    known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
+    if version is not None and version not in known:
+        raise InputError(
+            "newer_database",
+            "The database is from a newer release of FedDoA and was left untouched; upgrade this one.",
+        )
+    _write_ahead(database)
+    with database.write() as connection:
+        if not database.is_sqlite:
+            connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_ADVISORY_LOCK)))
+        config.attributes["connection"] = connection
+        command.upgrade(config, "head")
+
+
+def _create_private_file(path: Path) -> None:
+    # Never open a file that exists: closing it would drop the locks that SQLite holds on it in this process.
+    try:
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not path.exists():
+            os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
+    except OSError as error:
+        raise InputError("bad_database", f"Cannot create {path}: {error.strerror}.") from None
+
+
+def _write_ahead(database: Database) -> None:
+    """Switch SQLite to WAL, which fails at once, without waiting, if another process is switching."""
+    give_up = time.monotonic() + LOCK_TIMEOUT_S
+    while database.is_sqlite:
+        with database.read() as connection:
+            try:
+                connection.exec_driver_sql("PRAGMA page_size=16384")  # of a new file; updates are large rows
+                connection.exec_driver_sql("PRAGMA journal_mode=WAL")
+                return
+            except sa.exc.OperationalError as error:
+                if "locked" not in str(error.orig):
+                    raise
+        if time.monotonic() > give_up:
+            raise DatabaseAway
+        time.sleep(0.02)

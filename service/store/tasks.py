@@ -1,0 +1,102 @@
+"""What each device is asked in a round, and the updates that answer."""
+
+from collections import Counter
+from collections.abc import Collection
+
+import sqlalchemy as sa
+
+from service.store.database import Now, Row, upsert
+from service.store.tables import members, runs, tasks, updates
+
+_RUN, _ROUND, _NAME = sa.bindparam("run_id"), sa.bindparam("number"), sa.bindparam("name")
+_IN_ROUND = (tasks.c.run == _RUN) & (tasks.c.round == _ROUND)
+_ASKED = _IN_ROUND & (tasks.c.status == "asked")
+_FIND = sa.select(tasks.c["status", "n_captures"]).where(_IN_ROUND, tasks.c.device == _NAME)
+_CHANGE = tasks.update().where(_IN_ROUND, tasks.c.device == _NAME)
+_ANY_ASKED = sa.select(tasks.c.device).where(_ASKED).limit(1)
+_COUNT = sa.select(tasks.c.status, sa.func.count()).where(_IN_ROUND).group_by(tasks.c.status)
+_OVERDUE = tasks.update().where(_ASKED, tasks.c.due_at < Now()).values(status="missed")
+_POSTED = sa.select(tasks.c["device", "n_captures"]).where(_IN_ROUND, tasks.c.status == "posted")
+_DROP_UNPOSTED = tasks.delete().where(_IN_ROUND, tasks.c.status != "posted")
+_ADD, _ADD_UPDATE = tasks.insert(), updates.insert()
+_BODY = sa.select(updates.c.body).where(updates.c.run == _RUN, updates.c.round == _ROUND, updates.c.device == _NAME)
+_DROP_UPDATES = updates.delete().where(updates.c.run == _RUN)
+_STANDINGS = (
+    sa.select(members.c.device, runs.c.round, tasks.c.status, (tasks.c.due_at < Now()).label("due"))
+    .join_from(members, runs)
+    .outerjoin(
+        tasks, (tasks.c.run == runs.c.id) & (tasks.c.round == runs.c.round) & (tasks.c.device == members.c.device)
+    )
+    .where(members.c.run == _RUN, members.c.device.in_(sa.bindparam("names", expanding=True)))
+)
+
+
+def add_tasks(connection: sa.Connection, run_id: int, number: int, names: Collection[str], due_at: float) -> None:
+    task = {"run": run_id, "round": number, "status": "asked", "due_at": due_at}
+    if names:
+        connection.execute(_ADD, [task | {"device": name} for name in names])
+
+
+def ask_again(connection: sa.Connection, run_id: int, number: int, name: str, due_at: float) -> bool:
+    """Ask a device that has no task, missed it, or has waited out a refusal. Says whether it did."""
+    asked = {"status": "asked", "due_at": due_at}
+    insert = upsert(connection, tasks).values(run=run_id, round=number, device=name, **asked)
+    statement = insert.on_conflict_do_update(
+        index_elements=["run", "round", "device"],
+        set_=asked,
+        where=(tasks.c.status == "missed") | ((tasks.c.status == "refused") & (tasks.c.due_at < Now())),
+    )
+    return connection.execute(statement.returning(tasks.c.device)).first() is not None
+
+
+def find_task(connection: sa.Connection, run_id: int, number: int, name: str) -> Row | None:
+    return connection.execute(_FIND, {"run_id": run_id, "number": number, "name": name}).first()
+
+
+def find_standings(connection: sa.Connection, run_id: int, names: Collection[str]) -> dict[str, Row]:
+    """For each member among the names: the run's `round`, and its task's `status` and whether it is `due`."""
+    return {row.device: row for row in connection.execute(_STANDINGS, {"run_id": run_id, "names": list(names)})}
+
+
+def count_tasks(connection: sa.Connection, run_id: int, number: int) -> Counter[str]:
+    """By status."""
+    return Counter({status: n for status, n in connection.execute(_COUNT, {"run_id": run_id, "number": number})})
+
+
+def any_asked(connection: sa.Connection, run_id: int, number: int) -> bool:
+    return connection.execute(_ANY_ASKED, {"run_id": run_id, "number": number}).first() is not None
+
+
+def miss_overdue(connection: sa.Connection, run_id: int, number: int) -> list[str]:
+    """Mark the tasks whose deadline has passed, and name their devices."""
+    return list(connection.scalars(_OVERDUE.returning(tasks.c.device), {"run_id": run_id, "number": number}))
+
+
+def renew_deadlines(connection: sa.Connection, run_id: int, number: int, due_at: float) -> None:
+    connection.execute(tasks.update().where(_ASKED), {"run_id": run_id, "number": number, "due_at": due_at})
+
+
+def refuse_task(connection: sa.Connection, run_id: int, number: int, name: str, again_at: float) -> None:
+    task = {"run_id": run_id, "number": number, "name": name, "status": "refused", "due_at": again_at}
+    connection.execute(_CHANGE.where(tasks.c.status != "posted"), task)
+
+
+def add_update(connection: sa.Connection, run_id: int, number: int, name: str, n_captures: int, body: bytes) -> None:
+    connection.execute(_ADD_UPDATE, {"run": run_id, "round": number, "device": name, "body": body})
+    task = {"run_id": run_id, "number": number, "name": name, "status": "posted", "n_captures": n_captures}
+    connection.execute(_CHANGE, task)
+
+
+def find_posted(connection: sa.Connection, run_id: int, number: int) -> dict[str, int]:
+    """The capture count of each device that has posted, in the order of their names."""
+    rows = connection.execute(_POSTED, {"run_id": run_id, "number": number})
+    return dict(sorted((row.device, row.n_captures) for row in rows))
+
+
+def find_update(connection: sa.Connection, run_id: int, number: int, name: str) -> bytes | None:
+    return connection.scalar(_BODY, {"run_id": run_id, "number": number, "name": name})
+
+
+def keep_only_receipts(connection: sa.Connection, run_id: int, number: int) -> None:
+    connection.execute(_DROP_UPDATES, {"run_id": run_id})
+    connection.execute(_DROP_UNPOSTED, {"run_id": run_id, "number": number})
