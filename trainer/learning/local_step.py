@@ -22,6 +22,7 @@ from trainer.learning.networks import (
     trainable,
     white_noise,
 )
+from trainer.learning.optimizers import adam, corrected_sgd, keep_freed_memory
 
 WITHOUT_NOISE = 0.25  # the share of captures trained as if they had no noise covariance
 
@@ -46,6 +47,7 @@ def local_step(
     max_steps: int | None = None,
 ) -> Step:
     """Train from the global `state`. All randomness comes from the seed, the round and the device's name."""
+    keep_freed_memory()
     rng = np.random.default_rng([recipe.seed, round_number, *hashlib.sha256(device.encode()).digest()[:8]])
     module = build(recipe, state, network).train()
     named = trainable(module)
@@ -56,20 +58,15 @@ def local_step(
     if scaffold:
         own = {name: private.get(VARIATE + name, np.zeros_like(state[name])) for name in named}
         corrections = [torch.tensor(state[VARIATE + name] - own[name]) for name in named]
-    optimizer = (torch.optim.SGD if scaffold else torch.optim.Adam)(
-        weights, lr=recipe.learning_rate, fused=True
-    )
+        descend = corrected_sgd(weights, recipe.learning_rate, corrections)
+    else:
+        descend = adam(weights, recipe.learning_rate)
 
     losses = []
     with reproducible(int(rng.integers(2**63))):
         for covariance, noise, angle_deg in islice(_batches(recipe, training, rng), max_steps):
             value = (loss or doaprox_loss)(module(covariance, noise), angle_deg, weights, anchor, recipe)
-            optimizer.zero_grad()
-            value.backward()
-            if scaffold:
-                for weight, correction in zip(weights, corrections, strict=True):
-                    weight.grad = correction.clone() if weight.grad is None else weight.grad.add_(correction)
-            optimizer.step()
+            descend(list(torch.autograd.grad(value, weights, materialize_grads=True)))
             losses.append(value.item())
 
     posted = {name: value for name, value in state_of(module).items() if not name.startswith(FITTED)}

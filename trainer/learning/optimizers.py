@@ -1,0 +1,63 @@
+"""Adam and SGD as functions of the gradients, and the allocator setting that training needs.
+
+torch's optimizer classes import its compiler, which costs every agent seconds and is never used.
+"""
+
+import ctypes
+import platform
+from collections.abc import Callable
+from functools import cache
+
+import torch
+from torch import Tensor
+from torch.optim.adam import adam as adam_update
+
+Optimizer = Callable[[list[Tensor]], None]  # moves its weights, given one gradient for each
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h
+
+
+def adam(weights: list[Tensor], learning_rate: float) -> Optimizer:
+    means, squares = ([torch.zeros_like(weight) for weight in weights] for _ in range(2))
+    counts = [torch.zeros(()) for _ in weights]
+
+    @torch.no_grad()
+    def step(gradients: list[Tensor]) -> None:
+        # The fused kernel reads raw memory: a gradient must be laid out as its weight is.
+        alike = [
+            g if g.stride() == w.stride() else torch.empty_like(w).copy_(g)
+            for g, w in zip(gradients, weights, strict=True)
+        ]
+        adam_update(
+            *(weights, alike, means, squares, [], counts),
+            fused=True,
+            lr=learning_rate,
+            beta1=0.9,
+            beta2=0.999,
+            eps=1e-8,
+            weight_decay=0.0,
+            amsgrad=False,
+            maximize=False,
+        )
+
+    return step
+
+
+def corrected_sgd(weights: list[Tensor], learning_rate: float, corrections: list[Tensor]) -> Optimizer:
+    """SCAFFOLD's step: w ← w − η·(g + c − c_k)."""
+
+    @torch.no_grad()
+    def step(gradients: list[Tensor]) -> None:
+        for weight, gradient, correction in zip(weights, gradients, corrections, strict=True):
+            weight.sub_(gradient + correction, alpha=learning_rate)
+
+    return step
+
+
+@cache
+def keep_freed_memory() -> None:
+    """By default glibc returns each step's activations to the kernel, and the next step faults them in again."""
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(M_TRIM_THRESHOLD, 128 << 20)
+        libc.mallopt(M_MMAP_THRESHOLD, 32 << 20)
