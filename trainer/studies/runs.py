@@ -1,0 +1,115 @@
+"""The paper's runs, and the recipe of each."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+
+from trainer.captures.scenes import PAPER_GRID
+from trainer.errors import InputError
+from trainer.federation.recipe import ALGORITHMS, DEFAULTS, SGD_LEARNING_RATE, Recipe, parse_recipe
+from trainer.studies.partition import CONDITIONS, captures_of
+from trainer.studies.settings import Settings
+
+CENTRALIZED = "centralized"
+FEDERATED = ("feddoa", "doaprox", "fedavg", "fedprox", "scaffold")
+PARTS = ("grid", "sweeps", "theory")
+DEVICE_COUNTS = (6, 12)
+FOCUS = ("ln-ci", 6)  # the condition and K of the sweeps, and of the seeds that show the noise
+PAPER_BETA, PAPER_MU = 1e-3, 10.0
+# (algorithm, field, value). The paper's middle values are runs of the grid.
+PAPER_SWEEPS = (
+    *(("fedprox", "mu", 1.0), ("fedprox", "mu", 100.0)),
+    *(("feddoa", "beta", 1e-4), ("feddoa", "beta", 1e-2)),
+)
+OWN_DEFAULTS = (("doaprox", "mu", DEFAULTS["cnn"]["mu"]), ("scaffold", "learning_rate", SGD_LEARNING_RATE))
+
+
+@dataclass(frozen=True)
+class Run:
+    algorithm: str
+    condition: str
+    n_devices: int
+    seed: int
+    sweep: str = ""  # such as mu=100
+
+    @property
+    def name(self) -> str:
+        parts = [f"k{self.n_devices}", self.condition, self.algorithm, self.sweep, f"seed{self.seed}"]
+        return "_".join(filter(None, parts))
+
+
+def centralized(condition: str, seed: int) -> Run:
+    return Run(CENTRALIZED, captures_of(condition), 1, seed)
+
+
+def sweep_run(algorithm: str, field: str, value: float, seed: int) -> Run:
+    return Run(algorithm, *FOCUS, seed, f"{field}={value:g}")
+
+
+def recipe_of(settings: Settings, run: Run) -> Recipe:
+    """The paper's values, under the study's settings, under the run's sweep."""
+    central = run.algorithm == CENTRALIZED
+    algorithm = "fedavg" if central else run.algorithm
+    values = {"architecture": "cnn", "batch_size": 128, "learning_rate": 1e-3}
+    values |= {"beta": PAPER_BETA, "mu": PAPER_MU}
+    if algorithm == "scaffold":
+        values["learning_rate"] = 3e-4 if run.condition.startswith("ln") else 1e-4
+    values |= dict(settings.recipe)
+    if run.sweep:
+        field, _, value = run.sweep.partition("=")
+        values[field] = float(value)
+    values |= {name: 0.0 for name in ("beta", "mu") if name not in ALGORITHMS[algorithm]}
+    rounds = max(settings.rounds // 4, 1) if central else settings.rounds
+    return parse_recipe(
+        values | {"algorithm": algorithm, "grid": asdict(PAPER_GRID), "rounds": rounds, "seed": run.seed}
+    )
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Filters; an empty one lets the whole preset through. They may differ each time a study is resumed."""
+
+    parts: Sequence[str] = ()
+    algorithms: Sequence[str] = ()
+    conditions: Sequence[str] = ()
+    device_counts: Sequence[int] = ()
+    seeds: Sequence[int] = ()
+
+    def __post_init__(self) -> None:
+        for what, given, known in (
+            ("part", self.parts, PARTS),
+            ("algorithm", self.algorithms, (*FEDERATED, CENTRALIZED)),
+            ("condition", self.conditions, tuple(CONDITIONS)),
+        ):
+            if not set(given) <= set(known):
+                raise InputError("bad_filter", f"The {what} is unknown: choose from {', '.join(known)}.")
+        if not set(self.device_counts) <= set(range(3, 61, 3)):
+            raise InputError("bad_filter", "Devices share three channels evenly: choose 3, 6, 9, … up to 60.")
+        if not all(0 <= seed < 2**32 for seed in self.seeds):
+            raise InputError("bad_filter", "A seed lies between 0 and 4294967295: choose another.")
+
+    def has(self, part: str) -> bool:
+        """With no part named, a filter on runs asks for those runs of the grid alone."""
+        narrowed = self.algorithms or self.conditions or self.device_counts
+        return part in (self.parts or (["grid"] if narrowed else PARTS))
+
+
+def plan(settings: Settings, selection: Selection) -> list[Run]:
+    """The selected runs, one K after the other."""
+    algorithms = selection.algorithms or (*FEDERATED, CENTRALIZED)
+    conditions = selection.conditions or tuple(CONDITIONS)
+    seeds = selection.seeds or (0,)
+    extra_seeds = () if selection.seeds or settings.preset == "quick" else (1, 2)
+    runs = []
+    for k in selection.device_counts or DEVICE_COUNTS:
+        focused = k == FOCUS[1] and FOCUS[0] in conditions
+        if selection.has("grid"):
+            for seed in seeds:
+                for condition in conditions:
+                    runs += [Run(algorithm, condition, k, seed) for algorithm in FEDERATED]
+                    runs.append(centralized(condition, seed))
+        if selection.has("sweeps") and focused:
+            runs += [Run(algorithm, *FOCUS, seed) for seed in seeds for algorithm in ("feddoa", "fedprox")]
+            runs += [sweep_run(*sweep, seed) for seed in seeds for sweep in PAPER_SWEEPS + OWN_DEFAULTS]
+        if selection.has("grid") and focused:
+            runs += [Run(algorithm, *FOCUS, seed) for seed in extra_seeds for algorithm in FEDERATED]
+    return [run for run in dict.fromkeys(runs) if run.algorithm in algorithms]

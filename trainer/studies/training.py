@@ -1,0 +1,60 @@
+"""A worker's job: take a run a few rounds further. It reads and writes no file."""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from trainer.captures.capture_set import CaptureSet
+from trainer.federation.recipe import Recipe
+from trainer.federation.state import State
+from trainer.learning.losses import soft_argmax_deg
+from trainer.learning.networks import Factory, build, initial_state, inputs_of, reproducible
+from trainer.studies.checkpoint import Checkpoint
+from trainer.studies.federation import run_round
+from trainer.studies.partition import partition
+from trainer.studies.runs import recipe_of
+from trainer.studies.settings import Settings
+
+SCORED_EVERY = 5
+LAST_ROUNDS = 10  # all scored: the paper's Figure 2 is their mean
+
+
+def advance(settings: Settings, checkpoint: Checkpoint, seconds: float) -> Checkpoint:
+    """One more round, and further ones until `seconds` have passed. Where it pauses changes no result."""
+    run, options = checkpoint.run, settings.step_options()
+    recipe, network = recipe_of(settings, run), options.get("network")
+    data = partition(settings, run.condition, run.n_devices, run.seed)
+    deadline = time.monotonic() + seconds
+    while checkpoint.rounds_left:
+        number, privates = len(checkpoint.history) + 1, dict(checkpoint.privates)
+        state = checkpoint.state or initial_state(recipe, network)
+        started = time.thread_time()
+        state, loss = run_round(recipe, state, data.devices, privates, number, **options)
+        cpu_s = time.thread_time() - started
+        scores = (math.nan,) * 3
+        if not all(np.isfinite(value).all() for value in state.values()):
+            loss = math.nan
+        elif number % SCORED_EVERY == 0 or number > recipe.rounds - LAST_ROUNDS:
+            scores = score(recipe, state, data.held_out, network)
+            loss = loss if np.isfinite(scores).all() else math.nan
+        history = np.vstack([checkpoint.history, [loss, cpu_s, *scores]])
+        checkpoint = replace(checkpoint, history=history, state=state, privates=privates)
+        if time.monotonic() >= deadline:
+            break
+    return checkpoint
+
+
+def score(
+    recipe: Recipe, state: State, captures: CaptureSet, network: Factory | None = None
+) -> tuple[float, float, float]:
+    """Accuracy, and the MSAE of the most likely grid angle and of the soft-argmax."""
+    module = build(recipe, state, network).eval()
+    with reproducible(recipe.seed), torch.inference_mode():
+        chunks = (captures.take(slice(start, start + 128)) for start in range(0, len(captures), 128))
+        logits = torch.cat([module(*inputs_of(chunk)) for chunk in chunks])
+    error_deg = recipe.grid.angles_deg[logits.argmax(dim=1).numpy()] - captures.labels_deg
+    soft_error_deg = soft_argmax_deg(logits, recipe.grid).numpy() - captures.labels_deg
+    return float(np.mean(error_deg == 0)), float(np.mean(error_deg**2)), float(np.mean(soft_error_deg**2))
