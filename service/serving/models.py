@@ -1,0 +1,189 @@
+"""The models that a worker holds in memory, and which of them answers a request.
+
+A request for a live model never waits for the database: a thread follows the revision, and swaps in
+what has changed only once it is loaded.
+"""
+
+import asyncio
+import contextlib
+import logging
+import threading
+import time
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import sqlalchemy as sa
+
+from service.store import models as stored
+from service.store.database import Database, DatabaseAway
+from service.store.devices import find_revoked
+from service.store.revision import read_revision
+from trainer.errors import InputError
+from trainer.estimation.model import Model, load_model
+
+REFRESH_S = 0.25
+OTHER_VERSIONS = 8  # held beside the live ones
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class LoadedModel:
+    name: str
+    version: int
+    onnx: bytes
+    model: Model
+    # By device: the version that its gains belong to, and the gains as complex128 bytes.
+    calibrations: dict[str, tuple[int, bytes]] = field(default_factory=dict)
+    calibration_mark: object = None
+    used_at: float = field(default_factory=time.monotonic)
+
+    @property
+    def reference(self) -> str:
+        return f"{self.name}:{self.version}"
+
+
+class Choice(NamedTuple):
+    loaded: LoadedModel
+    calibration: np.ndarray | None = None
+    warning: dict[str, str] | None = None
+
+
+class LoadedModels:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._revision: int | None = None
+        self._revoked: set[str] = set()
+        self._live: dict[str, LoadedModel] = {}
+        self._loaded: dict[tuple[str, int], LoadedModel] = {}
+        self._changing = threading.Lock()  # requests read without it
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="models")
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        await self._in_thread(self.refresh)
+        follower = asyncio.create_task(self._follow())
+        try:
+            yield
+        finally:
+            follower.cancel()
+            self._thread.shutdown(wait=False, cancel_futures=True)
+
+    def refresh(self) -> None:
+        """Catch up with the database. While it is away, what is in memory goes on answering."""
+        try:
+            self._catch_up()
+        except DatabaseAway:
+            pass
+        except Exception:
+            logger.exception("Could not refresh the loaded models")
+
+    async def find(self, name: str, version: int | None = None) -> LoadedModel:
+        """That version, or else the live one."""
+        loaded = self._held(name, version) or await self._in_thread(self._catch_up, name, version)
+        if loaded is not None:
+            loaded.used_at = time.monotonic()
+            return loaded
+        if name in self._live or (self._live and name != "default"):
+            raise InputError("unknown_model", "There is no such model; `feddoa models list` shows them all.")
+        raise InputError(
+            "no_model",
+            "No model is live under this name yet; train one with `feddoa runs start`, "
+            "or use none, as in ?estimator=music&array=ula:8.",
+        )
+
+    async def choose(self, name: str, version: int | None, device: str | None) -> Choice:
+        """The model that answers, with the device's calibration."""
+        loaded = await self.find(name, version)
+        if device is None:
+            return Choice(loaded)
+        if device in self._revoked:
+            raise InputError("revoked", "This device is revoked, so its calibration is no longer served.")
+        owner, gains = loaded.calibrations.get(device, (None, b""))
+        if owner == loaded.version:
+            return Choice(loaded, np.frombuffer(gains, np.complex128))
+        if not loaded.model.per_device:
+            message = f"This device has no calibration for {loaded.reference}, so none was applied."
+            return Choice(loaded, None, _warning(message) if loaded.calibrations else None)
+        if owner is None:
+            raise InputError(
+                "unknown_device",
+                "No device of this name has a calibration for this model; check the name, "
+                "or make one with `feddoa devices calibrate NAME DATA`.",
+            )
+        if version is not None:
+            raise InputError(
+                "not_calibrated",
+                f"This device is calibrated for {name}:{owner} and not for {loaded.reference}; "
+                "leave the version out, or run `feddoa devices calibrate NAME DATA`.",
+            )
+        message = f"This device is not yet calibrated for {loaded.reference}, so {name}:{owner} answered."
+        return Choice(await self.find(name, owner), np.frombuffer(gains, np.complex128), _warning(message))
+
+    def _held(self, name: str, version: int | None) -> LoadedModel | None:
+        return self._live.get(name) if version is None else self._loaded.get((name, version))
+
+    async def _follow(self) -> None:
+        while True:
+            await asyncio.sleep(REFRESH_S)
+            await self._in_thread(self.refresh)
+
+    async def _in_thread(self, work: Callable[..., LoadedModel | None], *args: object) -> LoadedModel | None:
+        return await asyncio.get_running_loop().run_in_executor(self._thread, work, *args)
+
+    def _catch_up(self, name: str = "", version: int | None = None) -> LoadedModel | None:
+        """Follow the revision, and load the version that a request has asked for."""
+        with self._changing, self._database.read() as connection:
+            revision = read_revision(connection)  # first, so that a change meanwhile is seen next time
+            if revision != self._revision:
+                self._reload(connection)
+                self._revision = revision
+            wanted = self._live.get(name) if version is None else self._load(connection, name, version)
+            self._evict()
+            return wanted
+
+    def _reload(self, connection: sa.Connection) -> None:
+        self._revoked = find_revoked(connection)
+        for loaded in self._loaded.values():
+            _read_calibrations(connection, loaded)
+        for name, version in stored.live_versions(connection).items():
+            try:
+                live = self._load(connection, name, version)
+                assert live is not None
+                # Load what its devices fall back on now, while the database is there to ask.
+                owners = {owner for owner, _ in live.calibrations.values()} if live.model.per_device else ()
+                for owner in sorted(owners)[-OTHER_VERSIONS:]:
+                    self._load(connection, name, owner)
+            except InputError as error:
+                logger.error("Cannot serve %s:%d: %s", name, version, error)
+            else:
+                self._live[name] = live
+
+    def _load(self, connection: sa.Connection, name: str, version: int) -> LoadedModel | None:
+        if (name, version) not in self._loaded and (onnx := stored.find_onnx(connection, name, version)):
+            loaded = LoadedModel(name, version, onnx, load_model(onnx))
+            _read_calibrations(connection, loaded)
+            self._loaded[name, version] = loaded
+        return self._loaded.get((name, version))
+
+    def _evict(self) -> None:
+        others = [loaded for loaded in self._loaded.values() if self._live.get(loaded.name) is not loaded]
+        for loaded in sorted(others, key=lambda other: other.used_at)[:-OTHER_VERSIONS]:
+            del self._loaded[loaded.name, loaded.version]
+
+
+def _read_calibrations(connection: sa.Connection, loaded: LoadedModel) -> None:
+    mark = stored.find_calibration_mark(connection, loaded.name)
+    if mark != loaded.calibration_mark:
+        found = stored.find_calibrations(connection, loaded.name, loaded.version)
+        loaded.calibrations = {
+            device: (owner, np.array(gains, np.float64).tobytes()) for device, (owner, gains) in found.items()
+        }
+        loaded.calibration_mark = mark
+
+
+def _warning(message: str) -> dict[str, str]:
+    return {"code": "not_calibrated", "message": message}
