@@ -34,7 +34,7 @@ def field_of_view_warning(array: Array, grid: Grid) -> str | None:
     """Say so if more than the fringes of the grid hold pairs of angles with one response."""
     twins = twins_deg(array, grid, grid)
     ambiguous = np.flatnonzero(~np.isnan(twins))
-    inner = ambiguous[(ambiguous > 0.06 * grid.size) & (ambiguous < 0.94 * grid.size - 1)]
+    inner = ambiguous[np.abs(ambiguous - (grid.size - 1) / 2) < 0.4 * grid.size]
     if not len(inner):
         return None
     example = inner[len(inner) // 4]

@@ -1,19 +1,18 @@
 """Which of a device's captures a run can use, and which of those are held out."""
 
 import hashlib
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from trainer.arrays.grid import Grid
+from trainer.captures.bands import band_hz, same_band
 from trainer.captures.capture_set import CaptureSet
 from trainer.captures.checks import require_size, require_sound
 from trainer.errors import InputError
 from trainer.federation.recipe import Recipe
 
 HELD_OUT_SHARE = 0.2
-BAND_RATIO = 1.05  # frequencies within 5% of each other are one band
 
 
 def usable(recipe: Recipe, captures: CaptureSet) -> CaptureSet:
@@ -51,7 +50,7 @@ def split(captures: CaptureSet) -> tuple[CaptureSet, CaptureSet]:
         held = np.array([_held(row.astype(np.complex64).tobytes()) for row in captures.covariance], bool)
     else:
         groups, group_of_row = np.unique(captures.group, return_inverse=True)
-        held = np.array([_held(_group_key(group)) for group in groups.tolist()], bool)[group_of_row]
+        held = np.array([_held(group_key(group)) for group in groups.tolist()], bool)[group_of_row]
     if held.all():
         held[:] = False
     return captures.take(~held), captures.take(held)
@@ -64,17 +63,7 @@ def covered_deg(captures: CaptureSet, grid: Grid) -> list[list[float]]:
     return [grid.angles_deg[[stretch[0], stretch[-1]]].tolist() for stretch in stretches if len(stretch)]
 
 
-def band_hz(captures: CaptureSet) -> list[float] | None:
-    if captures.frequency_hz is None or not len(captures):
-        return None
-    return [float(captures.frequency_hz.min()), float(captures.frequency_hz.max())]
-
-
-def same_band(a: Sequence[float], b: Sequence[float]) -> bool:
-    return max(*a, *b) <= BAND_RATIO * min(*a, *b)
-
-
-def _group_key(group: object) -> bytes:
+def group_key(group: object) -> bytes:
     # 7, 7.0 and "7" are one group: a column's type may change as rows are added.
     if isinstance(group, float) and group.is_integer():
         group = int(group)

@@ -1,0 +1,124 @@
+"""The response that an array shows for each angle: the textbook's, or a learned table."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from trainer.arrays.geometry import Array
+from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
+
+# Stored states hold one row for each scan angle, so these two belong to their format.
+SCAN_STEPS_PER_BEAM = 32
+MOST_SCAN_ANGLES = 4000
+# Up to this many elements, all beams are one product with a table of a·aᴴ. Past it the table is too large.
+OUTER_TABLE_ELEMENTS = 16
+
+
+def scan_deg(array: Array, grid: Grid) -> np.ndarray:
+    """The grid, cut finely enough for a parabola to find a peak, with one more angle at each end."""
+    wanted = math.ceil(grid.step_deg * SCAN_STEPS_PER_BEAM / beamwidth_deg(array))
+    cuts = max(min(wanted, MOST_SCAN_ANGLES // grid.size), 1)
+    steps = (grid.size if grid.circular else grid.size - 1) * cuts
+    return grid.start_deg + grid.step_deg / cuts * np.arange(-1, steps + 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """A table of responses over the scan angles of a grid."""
+
+    array: Array
+    grid: Grid
+    values: np.ndarray  # (scan angles, M) complex
+
+    @cached_property
+    def angles_deg(self) -> np.ndarray:
+        return scan_deg(self.array, self.grid)
+
+    @cached_property
+    def step_deg(self) -> float:
+        return float(self.angles_deg[1] - self.angles_deg[0])
+
+    @cached_property
+    def unit(self) -> np.ndarray:
+        """`values`, each of unit length."""
+        return normalized(self.values)
+
+    @cached_property
+    def tangents(self) -> np.ndarray:
+        """How the unit response turns for each degree, less the part that is only a common gain."""
+        slope = np.gradient(self.unit * self._recentre, self.step_deg, axis=0) / self._recentre
+        return slope - self.unit * np.sum(self.unit.conj() * slope, axis=1, keepdims=True)
+
+    @cached_property
+    def turn_per_deg(self) -> np.ndarray:
+        """The length of each tangent. A line has none at endfire."""
+        return np.maximum(np.linalg.norm(self.tangents, axis=1), 1e-9)
+
+    @cached_property
+    def _recentre(self) -> np.ndarray:
+        # Differences are most exact with the phase referred to the array's centre.
+        theta = np.radians(self.angles_deg)
+        x, y = self.array.xy.mean(axis=0)
+        return np.exp(-2j * np.pi * (x * np.cos(theta) + y * np.sin(theta)))[:, None]
+
+    @cached_property
+    def _ratio(self) -> np.ndarray:
+        return self.values / self.array.steering(self.angles_deg)
+
+    @cached_property
+    def _outer(self) -> np.ndarray:
+        return outer_table(self.unit)
+
+    def position(self, angle_deg: ArrayLike) -> np.ndarray:
+        """Where angles lie among the scan angles, in steps and not rounded."""
+        steps = (self.grid.unwrap(angle_deg) - self.angles_deg[0]) / self.step_deg
+        if self.grid.circular:
+            steps = (steps - 1) % (len(self.values) - 3) + 1
+        return np.clip(steps, 0, len(self.values) - 1.000001)
+
+    def at(self, angle_deg: ArrayLike) -> np.ndarray:
+        """The response (..., M) at any angles. Only its slow departure from the textbook's is interpolated."""
+        position = self.position(angle_deg)
+        below = position.astype(np.intp)
+        share = (position - below)[..., None]
+        return self.array.steering(angle_deg) * (
+            self._ratio[below] * (1 - share) + self._ratio[below + 1] * share
+        )
+
+    def with_gains(self, gains: np.ndarray) -> "Response":
+        return Response(self.array, self.grid, self.values * gains)
+
+    def powers(self, matrices: np.ndarray) -> np.ndarray:
+        """aᴴ·R·a for each of (n, M, M) Hermitian matrices and each unit response: (n, scan angles)."""
+        if self.array.size <= OUTER_TABLE_ELEMENTS:
+            parts = np.ascontiguousarray(matrices, dtype=np.complex128).view(np.float64)
+            return parts.reshape(len(matrices), -1) @ self._outer
+        return np.array([np.vecdot(self.unit, self.unit @ matrix.T).real for matrix in matrices])
+
+    def peak_deg(self, spectra: np.ndarray, index: np.ndarray | None = None) -> np.ndarray:
+        """The highest point of each of (n, scan angles) spectra, or the one at `index`, refined by a parabola."""
+        if index is None:
+            index = spectra[:, 1:-1].argmax(axis=1) + 1
+        left, top, right = np.take_along_axis(spectra, index[:, None] + np.arange(-1, 2), axis=1).T
+        shift = (right - left) / np.maximum(2 * (2 * top - left - right), 1e-300)
+        angle_deg = self.angles_deg[index] + np.clip(shift, -1, 1) * self.step_deg
+        return wrap_deg(angle_deg) if self.grid.circular else angle_deg
+
+
+@lru_cache(maxsize=16)
+def textbook(array: Array, grid: Grid) -> Response:
+    return Response(array, grid, array.steering(scan_deg(array, grid)))
+
+
+def normalized(vectors: np.ndarray) -> np.ndarray:
+    """Vectors (..., M) of unit length; a zero one stays zero."""
+    return vectors / np.sqrt(np.vecdot(vectors, vectors).real + 1e-300)[..., None]
+
+
+def outer_table(vectors: np.ndarray) -> np.ndarray:
+    """The real (2·M², k) table whose product with a flattened R is aᴴ·R·a for each of (k, M) vectors."""
+    outer = np.ascontiguousarray(vectors[:, :, None] * vectors[:, None].conj(), dtype=np.complex128)
+    return np.ascontiguousarray(outer.view(np.float64).reshape(len(vectors), -1).T)
