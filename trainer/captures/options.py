@@ -1,0 +1,127 @@
+"""What a file does not say about itself. Each field is a flag of every command that reads, and a query key."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from trainer.arrays.geometry import LIGHT_M_S, MAX_ELEMENTS, SOUND_M_S, Array, in_metres, parse_array
+from trainer.captures.capture_set import CaptureSet
+from trainer.errors import InputError
+
+HIGHEST_SOUND_HZ = 200e3  # a radio wave of this frequency is 1.5 km long, which no array resolves
+AXES = ("capture", "element", "snapshot")
+
+
+def _flag(kind: type, text: str) -> Any:
+    return field(default=False if kind is bool else None, metadata={"type": kind, "help": text})
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    n_snapshots: int | None = _flag(
+        int, "Cut recordings into captures of this many samples; for covariances, how many each was made of."
+    )
+    frequency_hz: float | None = _flag(float, "The signal's frequency, if it is not the recording's centre.")
+    bandwidth_hz: float | None = _flag(float, "Keep only this band around the signal's frequency.")
+    sample_rate_hz: float | None = _flag(float, "The sample rate, for files that do not hold it.")
+    center_hz: float | None = _flag(float, "The frequency that the receiver was tuned to, likewise.")
+    speed_m_s: float | None = _flag(
+        float, "Wave speed for arrays in metres. Default: 343 below 200 kHz, else c."
+    )
+    channels: str | None = _flag(str, "The file's channel for each element, counted from 0, such as 2,0,1,3.")
+    conjugate: bool = _flag(bool, "The data has the opposite sign convention, as MATLAB's linear arrays do.")
+    remove_dc: bool = _flag(bool, "Subtract each channel's mean from the samples.")
+    heading_deg: float | None = _flag(float, "The compass bearing of the array's boresight.")
+    variable: str | None = _flag(str, "The variable to read from a MATLAB, HDF5, npz or JSON file.")
+    axes: str | None = _flag(
+        str, "What each axis counts, such as snapshot,element or element,element,capture."
+    )
+    iq: str | None = _flag(str, "How real channels make complex ones: pairs (I Q I Q) or halves (I I Q Q).")
+    datatype: str | None = _flag(str, "The samples of raw files, by SigMF's name, such as cf32_le or cu8.")
+    decimal_mark: str | None = _flag(str, "point or comma, where a text file leaves it open.")
+    n_elements: int | None = None  # the array's size where it is known, which settles most shapes
+
+    def __post_init__(self) -> None:
+        for name in ("n_snapshots", "frequency_hz", "bandwidth_hz", "sample_rate_hz", "speed_m_s"):
+            value = getattr(self, name)
+            _require(value is None or 0 < value < 1e18, name, "a positive number")
+        for name in ("center_hz", "heading_deg"):
+            value = getattr(self, name)
+            _require(value is None or math.isfinite(value), name, "a finite number")
+        _require(self.iq in (None, "pairs", "halves"), "iq", "pairs or halves")
+        _require(self.decimal_mark in (None, "point", "comma"), "decimal_mark", "point or comma")
+        if self.channels is not None:
+            words = _words(self.channels)
+            numbers = all(re.fullmatch("[0-9]{1,3}", word) for word in words)
+            distinct = numbers and 2 <= len(set(map(int, words))) == len(words) <= MAX_ELEMENTS
+            _require(distinct, "channels", "a list of different channel numbers, such as 2,0,1,3")
+        if self.axes is not None:
+            kinds = sorted(axis for axis in self.axis_names if axis != "capture")
+            valid = kinds in (["element", "element"], ["element", "snapshot"]) and len(self.axis_names) <= 3
+            _require(valid, "axes", "element with snapshot, or element twice, and perhaps capture, in order")
+
+    @property
+    def channel_order(self) -> list[int] | None:
+        return None if self.channels is None else [int(word) for word in _words(self.channels)]
+
+    @property
+    def axis_names(self) -> list[str]:
+        return [word.removesuffix("s") for word in _words(self.axes or "")]
+
+    @property
+    def expected_channels(self) -> int | None:
+        """How many channels the file should hold; unknown when some are picked out of it."""
+        return self.n_elements if self.channels is None else None
+
+
+FLAGS = {item.name: item for item in fields(ReadOptions) if item.metadata}
+
+
+def parse_options(query: Mapping[str, str]) -> ReadOptions:
+    """Options from text, such as a URL's query. Other keys are ignored."""
+    truth = {"true": True, "1": True, "false": False, "0": False}
+    values: dict[str, Any] = {}
+    for name in FLAGS.keys() & query.keys():
+        kind = FLAGS[name].metadata["type"]
+        try:
+            values[name] = truth[query[name].lower()] if kind is bool else kind(query[name])
+        except (KeyError, ValueError):
+            _require(False, name, {bool: "true or false", int: "a whole number"}.get(kind, "a number"))
+    return ReadOptions(**values)
+
+
+def size_of(spec: str) -> int:
+    """The number of elements, which is known before the frequency is."""
+    return parse_array(spec, 1.0, 1.0).size
+
+
+def array_for(spec: str, captures: CaptureSet, options: ReadOptions) -> Array:
+    """The array in wavelengths. Lengths in metres take their frequency from the options or the captures."""
+    if not in_metres(spec):
+        return parse_array(spec)
+    frequency_hz = options.frequency_hz
+    if frequency_hz is None and captures.frequency_hz is not None:
+        if np.ptp(captures.frequency_hz) > 0.02 * captures.frequency_hz.max():
+            raise InputError(
+                "mixed_bands", "The captures' frequencies differ by over 2%; read one band at a time."
+            )
+        frequency_hz = float(np.median(captures.frequency_hz))
+    if frequency_hz is None:
+        raise InputError(
+            "needs_frequency", "The array is in metres and the data names no frequency; give --frequency-hz."
+        )
+    usual_m_s = SOUND_M_S if frequency_hz < HIGHEST_SOUND_HZ else LIGHT_M_S
+    return parse_array(spec, frequency_hz, options.speed_m_s or usual_m_s)
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\s,;]+", text.lower())
+
+
+def _require(holds: bool, name: str, wanted: str) -> None:
+    if not holds:
+        raise InputError("bad_option", f"--{name.replace('_', '-')} must be {wanted}.")

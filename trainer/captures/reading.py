@@ -1,0 +1,246 @@
+"""The one way from files to captures, for commands, uploads and agents alike."""
+
+import logging
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from trainer.captures import readers
+from trainer.captures.capture_set import CaptureSet, concatenate
+from trainer.captures.labels import Label, find_labels, recordings_in
+from trainer.captures.options import ReadOptions
+from trainer.captures.readers.numpy_files import read_npy
+from trainer.captures.recordings.cutting import Notes, cut, with_channels
+from trainer.captures.recordings.segments import Note, Recording, Segment, is_one_channel, paired, stack
+from trainer.captures.recordings.sources import Source, base_name, from_bytes, from_path, together
+from trainer.captures.text import shown
+from trainer.errors import InputError
+
+__all__ = ["ReadOptions", "Reading", "read_captures", "read_npy", "read_recordings", "read_upload", "stream"]
+
+_DEFAULTS = ReadOptions()
+_BATCH = 256
+_LARGEST_UPLOAD = 2**26  # bytes of covariances; short captures make more of them than there were samples
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Captures, with the file of each row and what its samples revealed."""
+
+    captures: CaptureSet
+    files: list[str]
+    notes: Notes
+
+    def annotate(self, estimates: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Add the notes to the warnings of these captures' estimates."""
+        for row, notes in self.notes.items():
+            if "warnings" in estimates[row]:
+                estimates[row]["warnings"] = [*estimates[row]["warnings"], *map(asdict, notes)]
+        return estimates
+
+    def rows_by_note(self) -> dict[Note, list[int]]:
+        rows: dict[Note, list[int]] = {}
+        for row, notes in self.notes.items():
+            for note in notes:
+                rows.setdefault(note, []).append(row)
+        return rows
+
+
+def read_captures(paths: Sequence[Path], options: ReadOptions = _DEFAULTS) -> CaptureSet:
+    """The captures of files and folders; what reading reveals goes to the log."""
+    reading = read_recordings(paths, options)
+    for note, rows in reading.rows_by_note().items():
+        logging.getLogger(__name__).warning("%s: %s", shown(reading.files[rows[0]]), note.message)
+    return reading.captures
+
+
+def read_recordings(paths: Sequence[Path], options: ReadOptions = _DEFAULTS) -> Reading:
+    return merge(list(stream(paths, options)))
+
+
+def read_upload(files: Sequence[tuple[str, bytes]], options: ReadOptions = _DEFAULTS) -> Reading:
+    """Files as (name, content). A name only picks the format and pairs a file with others of the upload."""
+    sources = together([from_bytes(base_name(name), content) for name, content in files])
+    readings, n_bytes = [], 0
+    for reading in _read_sources(sources, options):
+        readings.append(reading)
+        n_bytes += reading.captures.covariance.nbytes
+        if n_bytes > _LARGEST_UPLOAD:
+            raise InputError(
+                "too_large", "The upload makes too many captures; raise n_snapshots or send less."
+            )
+    return merge(readings)
+
+
+def stream(paths: Sequence[Path], options: ReadOptions = _DEFAULTS) -> Iterator[Reading]:
+    """Batches of captures in order, each from one recording. A folder gives its labels.csv, or all its files."""
+    files: list[Path] = []
+    for path in map(Path, paths):
+        labelled = find_labels(path, options.heading_deg)
+        if labelled is None:
+            files += recordings_in(path) if path.is_dir() else [path]
+            continue
+        yield from _read_sources([from_path(file) for file in files], options)
+        files = []
+        labels, notes = labelled
+        for label in labels:
+            for reading in _read_sources([from_path(file) for file in label.files], options):
+                yield _labelled(_noted(reading, notes), label)
+                notes = []
+    yield from _read_sources([from_path(file) for file in files], options)
+
+
+def merge(readings: Sequence[Reading]) -> Reading:
+    if not readings:
+        raise InputError("no_data", "There is nothing to read; give a recording, or a folder of them.")
+    if len(readings) == 1:
+        return readings[0]
+    files: list[str] = []
+    notes: Notes = {}
+    for reading in readings:
+        with _naming(reading.files[0]):
+            _require_size(reading.captures.size, readings[0].captures.size, "the files before it have")
+            if (reading.captures.angle_deg is None) != (readings[0].captures.angle_deg is None):
+                raise InputError("mixed_labels", "Only some files have angle_deg; label all of them or none.")
+        notes |= {len(files) + row: found for row, found in reading.notes.items()}
+        files += reading.files
+    return Reading(concatenate([reading.captures for reading in readings]), files, notes)
+
+
+def _read_sources(sources: Sequence[Source], options: ReadOptions) -> Iterator[Reading]:
+    for recording in _recordings(sources, options):
+        with _naming(recording.name):
+            notes = recording.notes
+            for reading in _batched(_parts(recording, options)):
+                yield _noted(reading, notes)
+                notes = ()
+
+
+def _recordings(sources: Sequence[Source], options: ReadOptions) -> Iterator[Recording]:
+    """Files that hold one channel each are joined, as long as they follow each other."""
+    channels: list[Recording] = []
+    for source in readers.without_companions(sources):
+        with _naming(source.name):
+            recordings = readers.read(source, options)
+        for recording in recordings:
+            if is_one_channel(recording):
+                channels.append(recording)
+                continue
+            yield from _joined(channels)
+            channels = []
+            yield recording
+    yield from _joined(channels)
+
+
+def _joined(channels: list[Recording]) -> Iterator[Recording]:
+    if not channels:
+        return
+    names = [channel.name for channel in channels]
+    if names == sorted(names):  # a shell puts ch10 before ch2
+        channels = sorted(channels, key=lambda item: re.sub(r"\d+", lambda m: m[0].zfill(20), item.name))
+    with _naming(names[0]):
+        if len(channels) == 1:
+            raise InputError("one_channel", "It holds one channel; give the files of all channels, in order.")
+        recording = stack(channels)
+    yield recording
+
+
+def _parts(recording: Recording, options: ReadOptions) -> Iterator[Reading]:
+    for part in recording.parts:
+        if isinstance(part, Segment):
+            batches: Iterable[tuple[CaptureSet, Notes]] = cut(_prepared(part, options), options)
+        else:
+            batches = [(_completed(part, options), {})]
+        for captures, notes in batches:
+            if options.conjugate:
+                captures = _transformed(captures, np.conj)
+            yield Reading(captures, [recording.name] * len(captures), notes)
+
+
+def _prepared(segment: Segment, options: ReadOptions) -> Segment:
+    if options.iq and segment.real:
+        segment = paired(segment, options.iq)
+    if order := _channel_order(segment.size, options):
+        segment = with_channels(segment, order)
+    center_hz = segment.center_hz if options.center_hz is None else options.center_hz
+    return replace(
+        segment, sample_rate_hz=options.sample_rate_hz or segment.sample_rate_hz, center_hz=center_hz
+    )
+
+
+def _completed(captures: CaptureSet, options: ReadOptions) -> CaptureSet:
+    if options.bandwidth_hz is not None:
+        raise InputError("bad_option", "--bandwidth-hz needs samples, and this file holds covariances.")
+    if order := _channel_order(captures.size, options):
+        captures = _transformed(captures, lambda matrices: matrices[:, order][:, :, order])
+    if options.n_snapshots and captures.n_snapshots is None:
+        captures = replace(captures, n_snapshots=np.full(len(captures), options.n_snapshots))
+    if options.frequency_hz:
+        captures = replace(captures, frequency_hz=np.full(len(captures), float(options.frequency_hz)))
+    return captures
+
+
+def _channel_order(size: int, options: ReadOptions) -> list[int] | None:
+    order = options.channel_order
+    if order and max(order) >= size:
+        raise InputError("bad_option", f"--channels counts from 0, and this file has 0 to {size - 1}.")
+    _require_size(len(order) if order else size, options.n_elements, "the array has")
+    return order
+
+
+def _require_size(size: int, expected: int | None, whose: str) -> None:
+    if expected not in (None, size):
+        raise InputError(
+            "wrong_size",
+            f"The data has {size} channels and {whose} {expected} elements; check the array, or give --channels.",
+        )
+
+
+def _transformed(captures: CaptureSet, change: Any) -> CaptureSet:
+    noise = captures.noise_covariance
+    return replace(
+        captures,
+        covariance=change(captures.covariance),
+        noise_covariance=None if noise is None else change(noise),
+    )
+
+
+def _batched(readings: Iterable[Reading]) -> Iterator[Reading]:
+    waiting: list[Reading] = []
+    count = 0
+    for reading in readings:
+        waiting.append(reading)
+        count += len(reading.captures)
+        if count >= _BATCH:
+            yield merge(waiting)
+            waiting, count = [], 0
+    if waiting:
+        yield merge(waiting)
+
+
+def _noted(reading: Reading, notes: Sequence[Note]) -> Reading:
+    """What holds for a whole file is said once, with its first capture."""
+    return (
+        replace(reading, notes={**reading.notes, 0: [*notes, *reading.notes.get(0, [])]})
+        if notes
+        else reading
+    )
+
+
+def _labelled(reading: Reading, label: Label) -> Reading:
+    n = len(reading.captures)
+    captures = replace(reading.captures, angle_deg=np.full(n, label.angle_deg), group=np.full(n, label.group))
+    return replace(reading, captures=captures)
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.code, f"{shown(name)}: {error.detail}") from None

@@ -1,0 +1,1 @@
+"""What all formats share on the way from bytes to captures: sources, variables, segments, cutting."""

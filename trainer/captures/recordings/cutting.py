@@ -1,0 +1,116 @@
+"""Cuts a segment into captures as it streams, so that memory does not grow with its length."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from trainer.arrays.geometry import MAX_ELEMENTS
+from trainer.captures.capture_set import CaptureSet
+from trainer.captures.checks import capture_set
+from trainer.captures.options import ReadOptions
+from trainer.captures.recordings import levels
+from trainer.captures.recordings.band import Band, choose_band
+from trainer.captures.recordings.segments import Note, Segment
+from trainer.errors import InputError
+
+LONGEST_CAPTURE = 2**20  # samples, unless asked otherwise: about a second at the rates of common receivers
+_CHUNK = 2**17  # values in memory at once
+
+Notes = dict[int, list[Note]]  # by row
+
+
+def cut(segment: Segment, options: ReadOptions) -> Iterator[tuple[CaptureSet, Notes]]:
+    """Batches of captures. A capture's time is that of its middle."""
+    if not 2 <= segment.size <= MAX_ELEMENTS:
+        raise InputError("bad_shape", f"There are {segment.size} channels; an array has 2 to {MAX_ELEMENTS}.")
+    length = min(options.n_snapshots or _even_length(segment.length), segment.length)
+    count, left_over = divmod(segment.length, length)
+    band, common = choose_band(segment, length, options)
+    batch = max(1, _CHUNK // (segment.size * max(length, segment.size)))
+    for first in range(0, count, batch):
+        n = min(batch, count - first)
+        with np.errstate(all="ignore"):  # values that are not finite are named later, with their capture
+            covariance, notes = _measure(segment, first * length, n, length, band, options.remove_dc)
+        if common:
+            notes = {row: notes.get(row, []) + common for row in range(n)}
+        if first + n == count and left_over and options.n_snapshots:
+            text = f"The last {left_over} samples do not fill a capture and were left out."
+            notes.setdefault(n - 1, []).append(Note("left_over", text))
+        time_s = segment.time_s
+        if segment.sample_rate_hz:
+            time_s = (time_s or 0) + (first + np.arange(n) + 0.5) * length / segment.sample_rate_hz
+        yield (
+            capture_set(
+                covariance,
+                n_snapshots=band.independent_snapshots(length) if band else length,
+                frequency_hz=options.frequency_hz
+                or (segment.center_hz if (segment.center_hz or 0) > 0 else None),
+                time_s=time_s,
+                **{name: np.repeat([value], n, axis=0) for name, value in segment.fields.items()},
+            ),
+            notes,
+        )
+
+
+def with_channels(segment: Segment, order: list[int]) -> Segment:
+    fields = dict(segment.fields)
+    if "noise_covariance" in fields:
+        fields["noise_covariance"] = fields["noise_covariance"][np.ix_(order, order)]
+    return replace(
+        segment,
+        size=len(order),
+        read=lambda start, stop: segment.read(start, stop)[order],
+        overdriven=tuple(element for element, channel in enumerate(order) if channel in segment.overdriven),
+        fields=fields,
+    )
+
+
+def _even_length(total: int) -> int:
+    return total // math.ceil(total / LONGEST_CAPTURE)
+
+
+def _measure(
+    segment: Segment, offset: int, n: int, length: int, band: Band | None, remove_dc: bool
+) -> tuple[np.ndarray, Notes]:
+    """The covariances (n, M, M) of n captures that follow each other from `offset`."""
+    size = segment.size
+    remove_dc |= segment.unsigned and length >= 16  # unsigned samples have no zero of their own
+    products = np.zeros((n, size, size), np.complex128)
+    sums, clipped = np.zeros((n, size), np.complex128), np.zeros((n, size))
+    n_columns = n_samples = 0
+    for start, stop in _pieces(length, size, band):
+        samples = segment.read(offset + start, offset + (n - 1) * length + stop)
+        samples = np.ascontiguousarray(samples.reshape(size, n, -1).swapaxes(0, 1))
+        clipped += levels.count_clipped(samples)
+        n_samples += stop - start
+        if remove_dc or (band and segment.real):
+            samples = samples - samples.mean(axis=-1, keepdims=True)
+        columns = band.select(samples) if band else samples
+        products += columns @ columns.conj().swapaxes(1, 2)
+        sums += columns.sum(axis=-1)
+        n_columns += columns.shape[-1]
+
+    covariance = products / n_columns
+    is_clipped = clipped > levels.CLIPPED_SHARE * n_samples
+    is_clipped[:, list(segment.overdriven)] = True
+    rows = np.flatnonzero(is_clipped.any(axis=1))
+    notes = {int(row): [levels.clipping_note(np.flatnonzero(is_clipped[row]))] for row in rows}
+    if band is None:
+        for row in np.flatnonzero(levels.has_offset(covariance, sums / n_columns, length)):
+            notes.setdefault(int(row), []).append(levels.DC_OFFSET)
+    return covariance, notes
+
+
+def _pieces(length: int, size: int, band: Band | None) -> list[tuple[int, int]]:
+    """The parts of one capture that are read in turn; with a band they overlap, as its frames do."""
+    if length * size <= _CHUNK:
+        return [(0, length)]
+    if band is None:
+        count = math.ceil(length * size / _CHUNK)
+        return [(length * index // count, length * (index + 1) // count) for index in range(count)]
+    span = max(1, _CHUNK // size // band.hop) * band.hop
+    return [
+        (start, min(start + span + band.hop, length)) for start in range(0, length - 2 * band.hop + 1, span)
+    ]

@@ -1,0 +1,72 @@
+"""Arrays that stay in their file until a slab of them is needed."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from trainer.captures.recordings.segments import as_complex, centered
+from trainer.captures.recordings.sources import Source, truncated
+from trainer.errors import InputError
+
+
+@dataclass(frozen=True)
+class Variable:
+    shape: tuple[int, ...]
+    kind: str  # NumPy's letter: c, f, i, u, or another for what is not a number
+    slab: Callable[[int, int, int], np.ndarray]  # (axis, start, stop)
+    claim: Callable[[], object] = lambda: None  # refuses at once data that is missing or would unpack too far
+    unsigned: bool = False
+
+    @property
+    def numeric(self) -> bool:
+        return self.kind in "cfiu"
+
+    def load(self) -> np.ndarray:
+        self.claim()
+        return self.slab(0, 0, self.shape[0] if self.shape else 1)
+
+
+def in_memory(values: np.ndarray) -> Variable:
+    def slab(axis: int, start: int, stop: int) -> np.ndarray:
+        return values[(slice(None),) * axis + (slice(start, stop),)] if values.ndim else values
+
+    return Variable(values.shape, values.dtype.kind, slab)
+
+
+def stored(source: Source, shape: tuple[int, ...], dtype: np.dtype) -> Variable:
+    """An array in row-major order at the start of the source."""
+    n_bytes = math.prod(shape) * dtype.itemsize
+    if n_bytes > source.size:
+        raise truncated(f"it holds {source.size} bytes of an array that is too short without {n_bytes}")
+
+    def slab(axis: int, start: int, stop: int) -> np.ndarray:
+        if not shape or stop - start == shape[axis]:
+            return np.frombuffer(source.read(0, n_bytes), dtype).reshape(shape)
+        inner = math.prod(shape[axis + 1 :]) * dtype.itemsize
+        offsets = ((outer * shape[axis] + start) * inner for outer in range(math.prod(shape[:axis])))
+        data = b"".join(source.read(offset, (stop - start) * inner) for offset in offsets)
+        return np.frombuffer(data, dtype).reshape(*shape[:axis], stop - start, *shape[axis + 1 :])
+
+    return Variable(shape, dtype.kind, slab, lambda: source.read(n_bytes, 0))
+
+
+def transposed(variable: Variable) -> Variable:
+    """With the axes in reverse, which is how column-major storage reads."""
+    last = len(variable.shape) - 1
+
+    def slab(axis: int, start: int, stop: int) -> np.ndarray:
+        return variable.slab(last - axis, start, stop).T
+
+    return Variable(variable.shape[::-1], variable.kind, slab, variable.claim, variable.unsigned)
+
+
+def joined(real: Variable, imag: Variable) -> Variable:
+    if real.shape != imag.shape or real.kind not in "fiu" or imag.kind not in "fiu":
+        raise InputError("bad_shape", "The real and imaginary parts must be real arrays of one shape.")
+
+    def slab(axis: int, start: int, stop: int) -> np.ndarray:
+        return as_complex(centered(real.slab(axis, start, stop)), centered(imag.slab(axis, start, stop)))
+
+    return Variable(real.shape, "c", slab, lambda: (real.claim(), imag.claim()), real.kind == "u")
