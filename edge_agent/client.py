@@ -1,0 +1,176 @@
+"""The coordinator, as a device sees it. Each call is repeated until it has an answer."""
+
+import logging
+import random
+import ssl
+import time
+from collections.abc import Iterator
+
+import httpx
+import msgspec
+import numpy as np
+
+from trainer.errors import InputError
+from trainer.federation import messages
+from trainer.federation.link import is_loopback
+from trainer.federation.messages import Calibration, Decline, Enrollment, Presence, Receipt, Task, Work
+from trainer.federation.state import State
+from trainer.federation.weights import decode_state
+
+log = logging.getLogger(__name__)
+
+FIRST_DELAY_S, LONGEST_DELAY_S = 0.25, 15.0
+LOG_EVERY_S = 600
+CLOCK_FAULTS = (9, 10)  # OpenSSL's "not yet valid" and "expired": a device's clock may be set later
+JSON, BINARY = "application/json", "application/octet-stream"
+
+
+class Refused(InputError):
+    """The coordinator understood the request and said no. Status 0 is a server that is no coordinator."""
+
+    def __init__(self, status: int, code: str, detail: str) -> None:
+        super().__init__(code, detail)
+        self.status = status
+
+
+class _Error(msgspec.Struct):
+    code: str
+    detail: str
+
+
+def backoff() -> Iterator[float]:
+    """Endless growing delays in seconds, jittered so that a fleet does not come back all at once."""
+    ceiling = FIRST_DELAY_S
+    while True:
+        yield random.uniform(ceiling / 2, ceiling)
+        ceiling = min(1.5 * ceiling, LONGEST_DELAY_S)
+
+
+class Coordinator:
+    def __init__(self, server: str, token: str, trusted: ssl.SSLContext | bool, proven: bool) -> None:
+        """`proven` says that a coordinator has answered this device at that address before."""
+        self.server = server
+        self._token = token
+        self._answered = proven
+        self._http = httpx.Client(
+            base_url=server,
+            verify=trusted,
+            timeout=httpx.Timeout(messages.MAX_WAIT_S + 30, connect=10),
+            trust_env=not is_loopback(server),  # no proxy can reach that
+        )
+
+    def enroll(self, name: str, enroll_token: str) -> None:
+        enrollment = Enrollment(name, messages.hash_token(self._token))
+        self._request("POST", "enroll", messages.encode(enrollment), token=enroll_token)
+
+    def work(self, presence: Presence) -> Work:
+        return messages.decode(self._request("POST", "work", messages.encode(presence), answer=JSON), Work)
+
+    def state(self, task: Task) -> State:
+        return decode_state(self._request("GET", f"{_route(task)}/state"))
+
+    def post_update(self, run: int, number: int, body: bytes) -> Receipt:
+        route = f"runs/{run}/rounds/{number}/update"
+        return messages.decode(self._request("PUT", route, body, BINARY, answer=JSON), Receipt)
+
+    def onnx(self, model: str) -> bytes:
+        return self._request("GET", f"{_model_route(model)}/onnx")
+
+    def post_calibration(self, task: Task, calibration: np.ndarray) -> None:
+        body = messages.encode(Calibration(messages.to_gains(calibration)))
+        self._request("PUT", f"{_route(task)}/calibration", body)
+
+    def decline(self, task: Task, detail: str) -> None:
+        self._request("POST", f"{_route(task)}/decline", messages.encode(Decline(detail[:2000])))
+
+    def _request(
+        self,
+        method: str,
+        route: str,
+        body: bytes | None = None,
+        body_type: str = JSON,
+        *,
+        token: str | None = None,
+        answer: str = "application/",
+    ) -> bytes:
+        headers = {"Authorization": f"Bearer {token or self._token}", "Content-Type": body_type}
+        delays, logged_at = backoff(), None
+        while True:
+            try:
+                response = self._http.request(method, f"agent/{route}", content=body, headers=headers)
+            except httpx.RequestError as error:
+                trouble, at_least_s = self._link_trouble(error), 0.0
+            else:
+                # A captive portal answers 200 to everything, with a page.
+                if response.status_code == 204 or (
+                    response.is_success and response.headers.get("content-type", "").startswith(answer)
+                ):
+                    self._answered = True
+                    if logged_at is not None:
+                        log.info("The coordinator answers.")
+                    return response.content
+                trouble, at_least_s = self._answer_trouble(response), _retry_after_s(response)
+            if logged_at is None or time.monotonic() > logged_at + LOG_EVERY_S:
+                log.warning("No service from %s (%s); trying until there is.", self.server, trouble)
+                logged_at = time.monotonic()
+            time.sleep(at_least_s + next(delays))
+
+    def _link_trouble(self, error: httpx.RequestError) -> str:
+        """Words for a fault that may pass. One that means a wrong setting is raised."""
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, ssl.SSLError):
+            cause = cause.__cause__ or cause.__context__
+        if isinstance(cause, ssl.SSLCertVerificationError) and cause.verify_code not in CLOCK_FAULTS:
+            return self._unless_first_contact(
+                f"its certificate is not trusted: {cause.verify_message.rstrip('.')}",
+                "give its authority's certificate as --ca-file, and use the host name that it was issued for",
+            )
+        if isinstance(cause, ssl.SSLError) and cause.reason in (
+            "WRONG_VERSION_NUMBER",
+            "RECORD_LAYER_FAILURE",
+        ):
+            return self._unless_first_contact("it does not speak TLS", "check --server, or use http://")
+        trouble = str(error).rstrip(".") or type(error).__name__
+        hung_up = isinstance(error, httpx.RemoteProtocolError | httpx.ReadError)
+        if hung_up and not self._answered and self._http.base_url.scheme == "http":
+            trouble += "; a server with TLS needs https://"
+        return trouble
+
+    def _answer_trouble(self, response: httpx.Response) -> str:
+        """Words for an answer that may pass. A refusal is raised."""
+        status = response.status_code
+        try:
+            error = msgspec.json.decode(response.content, type=_Error)
+        except (msgspec.DecodeError, UnicodeError):
+            error = None
+        if status >= 500 or status in (408, 429):
+            return error.detail if error else f"HTTP {status}"
+        if error:
+            self._answered = True
+            raise Refused(status, error.code, error.detail)
+        if status == 413:
+            raise Refused(status, "too_large", "A proxy refused the body as too large: raise its limit.")
+        return self._unless_first_contact(
+            f"it answers HTTP {status}, and not as a coordinator does", "check --server"
+        )
+
+    def _unless_first_contact(self, trouble: str, way_out: str) -> str:
+        """Once the coordinator has answered, the settings are right, and the fault is the network's."""
+        if not self._answered:
+            raise Refused(0, "bad_server", f"Cannot use {self.server}: {trouble}; {way_out}.")
+        return f"{trouble}; if that lasts, {way_out}"
+
+
+def _route(task: Task) -> str:
+    if task.kind == "calibrate":
+        return _model_route(str(task.model))
+    return f"runs/{task.run}/rounds/{task.round}"
+
+
+def _model_route(model: str) -> str:
+    return "models/" + model.replace(":", "/")
+
+
+def _retry_after_s(response: httpx.Response) -> float:
+    seconds = response.headers.get("retry-after", "")
+    return min(float(seconds), 60) if seconds.isdecimal() else 0.0

@@ -1,0 +1,124 @@
+"""The device's captures. They never leave this process."""
+
+import hashlib
+import logging
+import time
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from trainer.estimation.diagnosis import diagnose
+
+from trainer.arrays.geometry import Array
+from trainer.captures.capture_set import CaptureSet
+from trainer.captures.checks import require_size, require_sound
+from trainer.captures.options import ReadOptions, array_for, size_of
+from trainer.captures.reading import read_recordings
+from trainer.captures.scenes import scene_captures
+from trainer.errors import InputError
+from trainer.federation.held_out import split, usable
+from trainer.federation.recipe import Recipe
+
+log = logging.getLogger(__name__)
+
+IDLE_CPU_SHARE = 0.005
+
+Load = Callable[[], tuple[CaptureSet, Array]]
+
+
+class Data:
+    """Captures that are loaded again whenever `stamp` gives a new value."""
+
+    def __init__(self, load: Load, stamp: Callable[[], Hashable] = lambda: None) -> None:
+        self._load, self._stamp = load, stamp
+        self._seen = stamp()
+        self._reload()
+
+    def refresh(self) -> None:
+        """A file that is half written or wrong costs no round: the last good captures stay."""
+        try:
+            # The stamp is taken first, so a write during the load is noticed next time.
+            if (stamp := self._stamp()) != self._seen:
+                self._seen = stamp
+                self._reload()
+                log.info("The data changed: %d captures.", len(self.captures))
+        except (InputError, OSError) as error:
+            log.warning("Keeping the %d captures read before. %s", len(self.captures), error)
+
+    def refresh_if_cheap(self) -> None:
+        """Between tasks. A folder that a recorder keeps writing to must not keep an idle device busy."""
+        if time.monotonic() > self._rested_at:
+            self.refresh()
+
+    def _reload(self) -> None:
+        started_s = time.process_time()
+        try:
+            self.captures, self.array = self._load()
+            self._split: tuple[Recipe, tuple[CaptureSet, CaptureSet]] | None = None
+        finally:
+            self._rested_at = time.monotonic() + (time.process_time() - started_s) / IDLE_CPU_SHARE
+
+    def split(self, recipe: Recipe) -> tuple[CaptureSet, CaptureSet]:
+        """(training, held out) of the captures that the recipe can use."""
+        if self._split is None or self._split[0] != recipe:
+            kept = usable(recipe, self.captures)
+            if n_left_out := len(self.captures) - len(kept):
+                log.warning("%d captures lack one labelled source within the run's grid.", n_left_out)
+            self._split = recipe, split(kept)
+        return self._split[1]
+
+
+def recorded(path: Path, array_spec: str, options: ReadOptions) -> Data:
+    options = replace(options, n_elements=size_of(array_spec))
+
+    def load() -> tuple[CaptureSet, Array]:
+        reading = read_recordings([path], options)
+        captures = reading.captures
+        array = array_for(array_spec, captures, options)
+        require_size(captures, array.size)
+        require_sound(captures)
+        _ = captures.labels_deg  # refuses captures that have none
+        for finding in diagnose(reading, array):
+            log.warning("Data check, %s: %s", finding.code, finding.message)
+        return captures, array
+
+    return Data(load, lambda: _stamp_of(path))
+
+
+def simulated(
+    array_spec: str,
+    options: ReadOptions,
+    name: str,
+    n: int,
+    sector: str | None,
+    fading: str,
+    snr_db: float,
+    seed: int | None,
+) -> Data:
+    """An ideal array. With no seed the name gives one, so that two devices never draw the same captures."""
+    if not abs(snr_db) <= 100:
+        raise InputError("bad_option", "--snr-db must be between -100 and 100.")
+    array = array_for(array_spec, CaptureSet(np.empty((0, 0, 0))), options)
+    if seed is None:
+        seed = int.from_bytes(hashlib.sha256(name.encode()).digest()[:4])
+    captures = scene_captures(
+        "paper", n, seed, array=array, sector_deg=_parse_sector(sector), fading=fading, snr_db=snr_db
+    )
+    return Data(lambda: (captures, array))
+
+
+def _parse_sector(sector: str | None) -> tuple[float, float] | None:
+    if sector is None:
+        return None
+    try:
+        low, high = map(float, sector.split(":"))
+    except ValueError:
+        raise InputError("bad_sector", "Write the sector as LOW:HIGH, like --sector-deg=-60:-20.") from None
+    return low, high
+
+
+def _stamp_of(path: Path) -> Hashable:
+    files = sorted(file for file in path.rglob("*") if file.is_file()) if path.is_dir() else [path]
+    stats = {file: file.stat() for file in files if file.exists()}
+    return tuple((file, stat.st_ino, stat.st_size, stat.st_ctime_ns) for file, stat in stats.items())

@@ -1,0 +1,178 @@
+"""The agent's state folder. Each file is replaced whole, so the process may be killed at any moment.
+
+device.json                  format, name, token, the server that last answered, the runs under way, the model followed
+outbox/RUN-ROUND.update      an update that the coordinator has not yet answered
+outbox/RUN-ROUND.private     the private state that goes with it
+private/RUN.safetensors      the private state after the run's last update that counted
+live.onnx                    the live model
+"""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import filelock
+import msgspec
+
+from trainer.errors import InputError
+from trainer.federation.messages import Task
+from trainer.federation.state import State
+from trainer.federation.weights import decode_state, encode_state, read_metadata
+
+FORMAT = 1
+
+
+class _Versioned(msgspec.Struct, frozen=True):
+    format: int
+
+
+class Device(_Versioned, frozen=True):
+    name: str
+    token: str
+    server: str | None = None  # the address at which a coordinator last answered
+    runs: tuple[int, ...] = ()  # those that it has had a task in, and not yet seen end
+    model: str = "default"  # the name that the newest of its runs trains
+
+
+@dataclass(frozen=True)
+class Unposted:
+    run: int
+    round: int
+    body: bytes
+
+
+class StateFolder:
+    def __init__(self, path: Path, name: str) -> None:
+        self.path = path
+        self.live_path = path / "live.onnx"
+        self._outbox = path / "outbox"
+        self._private = path / "private"
+        if (path / "device.json").exists():
+            self.device = _read_device(path, name)
+        else:
+            # The token is on disk before the coordinator hears of it, so a kill cannot lose the name.
+            self._save_device(Device(FORMAT, name, secrets.token_urlsafe(32)))
+        for folder in (self._outbox, self._private):
+            folder.mkdir(mode=0o700, exist_ok=True)
+
+    def note_server(self, server: str) -> None:
+        if server != self.device.server:
+            self._save_device(msgspec.structs.replace(self.device, server=server))
+
+    def join_run(self, run: int, model: str) -> None:
+        if run not in self.device.runs:
+            runs = (*self.device.runs, run)
+            self._save_device(msgspec.structs.replace(self.device, runs=runs, model=model))
+
+    def leave_run(self, run: int) -> None:
+        self._private_path(run).unlink(missing_ok=True)
+        runs = tuple(other for other in self.device.runs if other != run)
+        self._save_device(msgspec.structs.replace(self.device, runs=runs))
+
+    def private(self, task: Task) -> State:
+        path = self._private_path(task.run)
+        if not path.exists():
+            return {}
+        data = path.read_bytes()
+        # Run numbers start again in a restored database; keys do not.
+        return decode_state(data) if read_metadata(data).get("run_key") == task.run_key else {}
+
+    def save_update(self, task: Task, body: bytes, private: State) -> None:
+        self.drop_update()
+        stem = self._outbox / f"{task.run}-{task.round}"
+        if private:
+            write_whole(stem.with_suffix(".private"), encode_state(private, {"run_key": task.run_key}))
+        write_whole(stem.with_suffix(".update"), body)
+
+    def unposted(self) -> Unposted | None:
+        for path in self._outbox.glob("*.update"):
+            run, number = map(int, path.stem.split("-"))
+            return Unposted(run, number, path.read_bytes())
+        return None
+
+    def adopt(self, update: Unposted) -> None:
+        """The update has counted. If a kill comes between the two steps, the repost leads here again."""
+        private = self._outbox / f"{update.run}-{update.round}.private"
+        if private.exists():
+            os.replace(private, self._private_path(update.run))
+            _sync(self._private)
+        self.drop_update()
+
+    def drop_update(self) -> None:
+        # The update goes first: it must never be reposted without its private state.
+        for path in sorted(self._outbox.iterdir(), key=lambda path: path.suffix != ".update"):
+            path.unlink()
+
+    def save_live(self, onnx: bytes) -> bool:
+        """Whether the file changed. It holds no secret, and other programs are meant to read it."""
+        if self.live_path.exists() and self.live_path.read_bytes() == onnx:
+            return False
+        write_whole(self.live_path, onnx, mode=0o644)
+        return True
+
+    def _private_path(self, run: int) -> Path:
+        return self._private / f"{run}.safetensors"
+
+    def _save_device(self, device: Device) -> None:
+        write_whole(self.path / "device.json", msgspec.json.encode(device))
+        self.device = device
+
+
+@contextmanager
+def open_state(path: Path, name: str) -> Iterator[StateFolder]:
+    """The folder, held against other agents until the block or the process ends."""
+    path.mkdir(parents=True, exist_ok=True)
+    try:
+        held = filelock.FileLock(path / "agent.lock", mode=0o600).acquire(timeout=2)
+    except filelock.Timeout:
+        raise InputError(
+            "state_in_use", f"Another agent is using {path}: stop it, or give each agent its own --state-dir."
+        ) from None
+    with held:
+        yield StateFolder(path, name)
+
+
+def write_whole(path: Path, data: bytes, mode: int = 0o600) -> None:
+    """After a power cut or on a full disk, `path` holds its old bytes or all of `data`."""
+    partial = path.with_name(f"{path.name}.partial")
+    try:
+        with open(partial, "wb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+    _sync(path.parent)
+
+
+def _sync(folder: Path) -> None:
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _read_device(folder: Path, name: str) -> Device:
+    path = folder / "device.json"
+    try:
+        if msgspec.json.decode(path.read_bytes(), type=_Versioned).format > FORMAT:
+            raise InputError("newer_state", f"{folder} was written by a newer release: upgrade this agent.")
+        device = msgspec.json.decode(path.read_bytes(), type=Device)
+    except (msgspec.DecodeError, UnicodeError):
+        raise InputError(
+            "bad_state",
+            f"{path} is damaged: restore it, or remove it and free the name with "
+            "`feddoa devices revoke NAME --forget`.",
+        ) from None
+    if device.name != name:
+        raise InputError(
+            "other_device",
+            f"{folder} belongs to the device {device.name!r}: use that --name, or another --state-dir.",
+        )
+    return device

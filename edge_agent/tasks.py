@@ -1,0 +1,88 @@
+"""What a device does for each kind of task. Each function gives the task's line in the log."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from trainer.estimation.model import calibrate, load_model
+from trainer.estimation.scoring import Scores, score_model
+from trainer.learning.scoring import score_state
+
+from edge_agent.client import Coordinator
+from edge_agent.data import Data
+from edge_agent.state import StateFolder
+from trainer.captures.capture_set import CaptureSet
+from trainer.errors import InputError
+from trainer.federation.aggregation import update_layout
+from trainer.federation.held_out import band_hz, covered_deg
+from trainer.federation.messages import Report, Task, encode_update, to_gains
+from trainer.federation.recipe import Recipe, parse_recipe
+from trainer.federation.weights import check_state
+from trainer.learning.local_step import local_step
+
+
+@dataclass(frozen=True)
+class Site:
+    """What a task has at hand on the device."""
+
+    coordinator: Coordinator
+    folder: StateFolder
+    data: Data
+
+
+def perform(site: Site, task: Task) -> str:
+    """Do the task. `train` and `score` leave their update in the outbox."""
+    try:
+        recipe = parse_recipe(task.recipe)
+    except InputError as error:
+        raise InputError(error.code, f"This agent is too old for the run: upgrade it. {error}") from None
+    do = {"train": _train, "score": _score, "calibrate": _calibrate}[task.kind]
+    return do(site, task, recipe)
+
+
+def _train(site: Site, task: Task, recipe: Recipe) -> str:
+    training, held_out = site.data.split(recipe)
+    state = site.coordinator.state(task)
+    scores, _ = score_state(recipe, state, training, held_out)
+    step = local_step(
+        recipe,
+        state,
+        training,
+        device=site.folder.device.name,
+        round_number=int(task.round or 0),
+        private=site.folder.private(task),
+    )
+    check_state(step.update.state, update_layout(recipe, state))
+    report = _report(recipe, training, scores=scores, loss=step.loss)
+    site.folder.save_update(task, encode_update(report, step.update.state), step.private)
+    return f"trained on {len(training)} captures, loss {step.loss:.4g}; {_summary(scores)}"
+
+
+def _score(site: Site, task: Task, recipe: Recipe) -> str:
+    training, held_out = site.data.split(recipe)
+    scores, calibration = score_state(recipe, site.coordinator.state(task), training, held_out)
+    live_scores = None
+    if task.model and len(held_out):
+        live = load_model(site.coordinator.onnx(task.model))
+        live_scores = score_model(live, held_out, calibrate(live, training) if live.per_device else None)
+    gains = None if calibration is None else to_gains(calibration)
+    report = _report(recipe, training, scores=scores, live_scores=live_scores, calibration=gains)
+    site.folder.save_update(task, encode_update(report), {})
+    return _summary(scores)
+
+
+def _calibrate(site: Site, task: Task, recipe: Recipe) -> str:
+    training, _ = site.data.split(recipe)
+    model = load_model(site.coordinator.onnx(str(task.model)))
+    site.coordinator.post_calibration(task, calibrate(model, training))
+    return f"from {len(training)} captures"
+
+
+def _report(recipe: Recipe, training: CaptureSet, **fields: Any) -> Report:
+    fields |= {"covered_deg": covered_deg(training, recipe.grid), "band_hz": band_hz(training)}
+    return Report(n_captures=len(training), **fields)
+
+
+def _summary(scores: Scores | None) -> str:
+    if scores is None:
+        return "nothing is held out to score"
+    return f"held-out error {scores.mean_error_deg:.2f}° (MUSIC {scores.music_mean_error_deg:.2f}°)"
