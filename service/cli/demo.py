@@ -1,0 +1,153 @@
+"""`feddoa demo`: a coordinator and six agents, as real processes on this machine."""
+
+import json
+import os
+import shlex
+import socket
+import tempfile
+import time
+from contextlib import ExitStack, suppress
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from service.cli.client import Client, Unavailable, connect
+from service.cli.printing import console, print_table
+from service.cli.processes import Processes
+from service.cli.runs import follow, print_outcome
+from service.settings import read_token, token_path
+from trainer.captures.scenes import scene_captures
+from trainer.errors import InputError
+
+HOST, USUAL_PORT = "127.0.0.1", 8000
+SECTORS_DEG = {f"demo-{number}": edges for number, edges in enumerate(pairwise(range(-60, 61, 20)), 1)}
+TRUE_ANGLES_DEG = (-53.0, -31.5, -12.0, 4.5, 20.0, 47.5)  # one in each sector
+START_TIMEOUT_S = 300
+
+
+def demo(
+    port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="By default 8000, or any free one if that is taken.")
+    ] = None,
+    state_dir: Annotated[
+        Path | None,
+        typer.Option(help="Keep the database, tokens and logs here. By default they are removed."),
+    ] = None,
+    exit_at_end: Annotated[bool, typer.Option("--exit", help="Stop after showing the estimates.")] = False,
+) -> None:
+    """Train six real agents, each on its own sector, show estimates and keep serving."""
+    port = _free_port(port)
+    url, out = f"http://{HOST}:{port}", console()
+    with ExitStack() as stack:
+        folder = state_dir or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="feddoa-demo-")))
+        folder = folder.expanduser().resolve()
+        processes = stack.enter_context(Processes(folder / "logs"))
+        with out.status("Starting the coordinator"):
+            admin = _start_coordinator(processes, folder, url, port)
+        out.print(
+            f"The coordinator is at {url}. Six agents are starting; each sees 20° of an 8-element line."
+        )
+        _start_agents(processes, folder, url)
+        recipe = {"devices": list(SECTORS_DEG), "min_devices": len(SECTORS_DEG)}
+        run_id = admin.request("POST", "/admin/runs", json=recipe).json()["id"]
+        run = follow(admin, run_id, check=processes.require_alive)
+        print_outcome(run)
+        if run["status"] != "completed":
+            raise typer.Exit(1)
+        _show_estimates(admin, folder / "capture.json")
+        if exit_at_end and state_dir is None:
+            return
+        _show_next_steps(folder, url, port, serving=not exit_at_end)
+        with suppress(KeyboardInterrupt):
+            while not exit_at_end:
+                processes.require_alive("coordinator")
+                time.sleep(1)
+
+
+def _free_port(wanted: int | None) -> int:
+    for port in (USUAL_PORT, 0) if wanted is None else (wanted,):
+        with suppress(OSError), socket.create_server((HOST, port)) as listener:
+            return int(listener.getsockname()[1])
+    raise InputError("port_in_use", f"Cannot listen on port {wanted}: give another --port, or none.")
+
+
+def _environment() -> dict[str, str]:
+    """Settings meant for a real fleet, its database above all, must not reach the demo."""
+    kept = ("FEDDOA_ADMIN_TOKEN", "FEDDOA_ENROLL_TOKEN")
+    return {
+        name: value for name, value in os.environ.items() if name in kept or not name.startswith("FEDDOA_")
+    }
+
+
+def _start_coordinator(processes: Processes, folder: Path, url: str, port: int) -> Client:
+    arguments = ["serve", f"--host={HOST}", f"--port={port}", f"--state-dir={folder}"]
+    processes.start("coordinator", "service", arguments, _environment())
+    anyone, deadline = connect(url), time.monotonic() + START_TIMEOUT_S
+    while True:
+        processes.require_alive()
+        try:
+            anyone.get("/health/ready")
+        except Unavailable:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.1)
+        else:
+            return connect(url, os.environ.get("FEDDOA_ADMIN_TOKEN") or read_token(folder, "admin"))
+
+
+def _start_agents(processes: Processes, folder: Path, url: str) -> None:
+    token = os.environ.get("FEDDOA_ENROLL_TOKEN") or read_token(folder, "enroll") or ""
+    for name, (low, high) in SECTORS_DEG.items():
+        arguments = [f"--server={url}", f"--name={name}", f"--state-dir={folder / 'agents' / name}"]
+        arguments += ["--simulate", f"--sector-deg={low}:{high}"]
+        processes.start(name, "edge_agent", arguments, _environment() | {"FEDDOA_ENROLL_TOKEN": token})
+
+
+def _show_estimates(client: Client, example: Path) -> None:
+    rows = []
+    for seed, true_deg in enumerate(TRUE_ANGLES_DEG):
+        captures = scene_captures("paper", 1, seed, sector_deg=(true_deg, true_deg), fading="gaussian")
+        body = _body(captures.covariance[0])
+        estimate = client.request("POST", "/estimate", json=body).json()["estimates"][0]
+        low, high = estimate["interval_deg"] or (np.nan, np.nan)
+        angle_deg = estimate["angle_deg"]
+        rows.append(
+            (
+                f"{true_deg:5.1f}°",
+                f"{angle_deg:6.2f}°",
+                f"{angle_deg - true_deg:+.2f}°",
+                f"{low:.1f}° to {high:.1f}°",
+            )
+        )
+        if true_deg == TRUE_ANGLES_DEG[4]:
+            example.write_text(json.dumps(body))
+    print("\nFresh captures at −10 dB, through POST /estimate:\n", flush=True)
+    print_table(("true", "estimated", "error", "90% interval"), rows)
+
+
+def _body(covariance: np.ndarray) -> dict[str, Any]:
+    parts = {"real": covariance.real.round(4).tolist(), "imag": covariance.imag.round(4).tolist()}
+    return {"covariance": parts, "n_snapshots": 750}
+
+
+def _show_next_steps(folder: Path, url: str, port: int, serving: bool) -> None:
+    curl = ["curl", "-s", "-H", "Content-Type: application/json", "-d", f"@{folder / 'capture.json'}"]
+    lines = [
+        f"\nAsk about a source at {TRUE_ANGLES_DEG[4]:g}°:\n",
+        shlex.join([*curl, f"{url}/estimate"]),
+        "",
+    ]
+    if serving:
+        token = "FEDDOA_ADMIN_TOKEN" if os.environ.get("FEDDOA_ADMIN_TOKEN") else token_path(folder, "admin")
+        lines += [
+            f"Dashboard  {url}/  (the admin token is in {token})",
+            f"API        {url}/docs",
+            f"Commands   {shlex.join(['feddoa', 'devices', 'list', '--server', url, '--state-dir', str(folder)])}",
+            "\nServing. Ctrl-C stops everything.",
+        ]
+    else:
+        lines += [f"First serve it again: feddoa serve --port {port} --state-dir {shlex.quote(str(folder))}"]
+    print(*lines, sep="\n", flush=True)

@@ -1,0 +1,111 @@
+"""`feddoa devices`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+from urllib.parse import quote
+
+import typer
+
+from service.cli.client import Client, as_admin
+from service.cli.models import find_model, route_of
+from service.cli.printing import AsJson, errors_deg, print_json, print_table
+from trainer.captures.flags import reading_flags
+from trainer.captures.options import ReadOptions
+from trainer.errors import InputError
+
+Name = Annotated[str, typer.Argument(metavar="NAME")]
+
+app = typer.Typer(help="List, revoke and calibrate devices.", no_args_is_help=True, add_completion=False)
+
+
+@app.command("list")
+@as_admin
+def list_devices(client: Client, as_json: AsJson = False) -> None:
+    """List the devices, with their mean error on held-out captures."""
+    devices = client.get("/admin/devices")
+    if as_json:
+        return print_json(devices)
+    if not devices:
+        return print("No device has enrolled yet. Start one: edge_agent --help")
+    rows = [
+        (d["name"], d["status"], d["array"], d["n_captures"], *errors_deg(d["scores"]), d["reason"])
+        for d in devices
+    ]
+    print_table(("name", "status", "array", "captures", "error", "MUSIC", "reason"), rows)
+
+
+@app.command()
+@as_admin
+def revoke(
+    client: Client,
+    name: Name,
+    forget: Annotated[
+        bool, typer.Option("--forget", help="Also free its name, and drop its calibrations.")
+    ] = False,
+) -> None:
+    """End a device's access at once."""
+    from trainer.federation.messages import check_device_name
+
+    route = f"/admin/devices/{quote(check_device_name(name), safe='')}"
+    client.request("DELETE", route, params={"forget": True} if forget else {})
+    print(f"{name} is {'forgotten, and the name is free' if forget else 'revoked'}.")
+
+
+@app.command("calibrate")
+@as_admin
+@reading_flags()
+def calibrate_device(
+    client: Client,
+    name: Name,
+    data: Annotated[list[Path], typer.Argument(help="A few labelled captures of that device.")],
+    options: ReadOptions,
+    reference: Annotated[str, typer.Option("--model", metavar="NAME[:VERSION]")] = "default",
+) -> None:
+    """Calibrate a new or re-cabled device, with no run. Only the gains leave this machine."""
+    from trainer.estimation.model import calibrate, load_model
+    from trainer.estimation.scoring import score_model
+
+    from service.cli.reading import load
+    from trainer.federation.held_out import usable
+    from trainer.federation.messages import to_gains
+    from trainer.federation.recipe import parse_recipe
+
+    found = find_model(client, reference)
+    if not found["per_device"]:
+        raise InputError(
+            "not_per_device",
+            f"{found['model']} takes no calibration: train with `feddoa runs start --calibration per_device`.",
+        )
+    route = route_of(found)
+    model = load_model(client.request("GET", f"{route}/onnx").content)
+    reading, _ = load(data, model.array, options)
+    captures = usable(parse_recipe(client.get(route)["recipe"]), reading.captures)
+    calibration = calibrate(model, captures)
+    error_deg = score_model(model, captures, calibration).mean_error_deg
+    client.request(
+        "PUT", f"{route}/calibration", params={"device": name}, json={"gains": to_gains(calibration)}
+    )
+    print(
+        f"Calibrated {name} for {found['model']} from {len(captures)} of {len(reading.captures)} captures. "
+        f"The mean error on them is {error_deg:.2f}°."
+    )
+
+
+@app.command()
+@as_admin
+def enrollment(
+    client: Client,
+    rotate: Annotated[bool, typer.Option("--rotate", help="Print a new token; the old one ends.")] = False,
+    close: Annotated[bool, typer.Option("--close", help="Admit no new device until --rotate.")] = False,
+) -> None:
+    """Show, rotate or close enrolment. Enrolled devices go on either way."""
+    if rotate and close:
+        raise typer.BadParameter("Give --rotate or --close, not both.")
+    if rotate:
+        token = client.request("POST", "/admin/enrollment").json()["token"]
+        print("Enrolment is open. Its new token is shown only this once:", file=sys.stderr)
+        return print(token)
+    if close:
+        client.request("DELETE", "/admin/enrollment")
+    print(f"Enrolment is {'open' if client.get('/admin/enrollment')['open'] else 'closed'}.")

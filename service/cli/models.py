@@ -1,0 +1,85 @@
+"""`feddoa models`."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from service.cli.client import Client, as_admin
+from service.cli.printing import AsJson, errors_deg, print_json, print_table
+from trainer.errors import InputError
+
+app = typer.Typer(help="List, promote and download models.", no_args_is_help=True, add_completion=False)
+
+
+@app.command("list")
+@as_admin
+def list_models(client: Client, as_json: AsJson = False) -> None:
+    """List the models, newest first, with their mean error on held-out captures."""
+    models = client.get("/admin/models")
+    if as_json:
+        return print_json(models)
+    if not models:
+        return print("There are no models yet. Train one: feddoa runs start")
+    rows = [
+        (
+            model["model"],
+            "live" if model["live"] else "",
+            model["array"],
+            model["architecture"] + (", per device" if model["per_device"] else ""),
+            *errors_deg(model["scores"]),
+            ", ".join(f"{low:g}° to {high:g}°" for low, high in model["covered_deg"] or []),
+            model["run"],
+        )
+        for model in models
+    ]
+    print_table(("model", "", "array", "architecture", "error", "MUSIC", "covered", "run"), rows)
+
+
+@app.command()
+@as_admin
+def promote(client: Client, reference: Annotated[str, typer.Argument(metavar="NAME:VERSION")]) -> None:
+    """Make a version live. This is also the rollback."""
+    if ":" not in reference:
+        raise InputError(
+            "bad_model", "Name the version too, like default:2; `feddoa models list` shows them."
+        )
+    model = find_model(client, reference)
+    client.request("POST", f"{route_of(model)}/promote")
+    print(f"{model['model']} is live.")
+
+
+@app.command()
+@as_admin
+def download(
+    client: Client,
+    reference: Annotated[str, typer.Argument(metavar="[NAME[:VERSION]]")] = "default",
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="NAME-VERSION.onnx.")] = None,
+    device: Annotated[str | None, typer.Option(help="Build this device's calibration in.")] = None,
+) -> None:
+    """Save a model as an ONNX file. With no version, the live one."""
+    model = find_model(client, reference)
+    onnx = client.request(
+        "GET", f"{route_of(model)}/onnx", params={"device": device} if device else {}
+    ).content
+    path = output or Path()
+    if path.is_dir():
+        path /= Path(f"{model['name']}-{model['version']}.onnx").name
+    path.write_bytes(onnx)
+    print(f"Saved {model['model']} as {path}.")
+    if model["per_device"] and not device:
+        print("It needs a calibration before it gives angles: add --device NAME.")
+
+
+def find_model(client: Client, reference: str) -> dict[str, Any]:
+    """The model `name:version`, or the live version of `name`."""
+    key = "model" if re.search(r":\d+$", reference) else "name"
+    for model in client.get("/admin/models"):
+        if model[key] == reference and (key == "model" or model["live"]):
+            return dict(model)
+    raise InputError("unknown_model", f"There is no model {reference!r}: see `feddoa models list`.")
+
+
+def route_of(model: dict[str, Any]) -> str:
+    return f"/admin/models/{model['name']}/{model['version']}"

@@ -1,0 +1,202 @@
+"""`feddoa runs`."""
+
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+from service.cli.client import Client, Unavailable, as_admin
+from service.cli.printing import AsJson, console, errors_deg, print_json, print_table, printable
+from service.cli.recipe_file import read_recipe, tidy
+from trainer.errors import InputError
+from trainer.federation.recipe import parse_recipe
+
+POLL_S = 0.5
+ENDED = ("completed", "cancelled", "failed")
+
+app = typer.Typer(help="Start, list, watch and cancel runs.", no_args_is_help=True, add_completion=False)
+
+
+def _field(text: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="Recipe", show_default=False)
+
+
+@app.command()
+@as_admin
+def start(
+    client: Client,
+    recipe_file: Annotated[
+        Path | None, typer.Argument(metavar="[RECIPE]", help="JSON, YAML, TOML or a table; - is stdin.")
+    ] = None,
+    model: Annotated[str | None, _field("The name to store the model under.")] = None,
+    array: Annotated[str | None, _field("ula:8, uca:5:0.33, or a list of positions.")] = None,
+    grid: Annotated[str | None, _field("START:STOP:STEP in degrees, like --grid=-60:60:2.")] = None,
+    architecture: Annotated[str | None, _field("manifold or cnn.")] = None,
+    algorithm: Annotated[str | None, _field("doaprox, feddoa, fedprox, fedavg or scaffold.")] = None,
+    rounds: Annotated[int | None, _field("How many rounds to train.")] = None,
+    min_devices: Annotated[int | None, _field("The fewest devices that a round needs.")] = None,
+    calibration: Annotated[str | None, _field("shared or per_device.")] = None,
+    init_from: Annotated[str | None, _field("NAME or NAME:VERSION to go on from.")] = None,
+    assignments: Annotated[
+        list[str] | None, _field("FIELD=VALUE for any field; repeatable.", "--set")
+    ] = None,
+    watch: Annotated[bool, typer.Option("--watch", help="Follow the run to its end.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Start a run. Flags override the recipe file, and every field has a default."""
+    flags = {
+        "model": model,
+        "array": array,
+        "grid": grid,
+        "architecture": architecture,
+        "algorithm": algorithm,
+        "rounds": rounds,
+        "min_devices": min_devices,
+        "calibration": calibration,
+        "init_from": init_from,
+    }
+    pairs = [(name, value) for name, value in flags.items() if value is not None]
+    recipe = _compose(recipe_file, tidy([*pairs, *map(_assignment, assignments or [])]))
+    run = client.request("POST", "/admin/runs", json=recipe).json()
+    if not as_json:
+        print(f"Started run {run['id']}." + ("" if watch else f" Follow it: feddoa runs watch {run['id']}"))
+    if watch:
+        _finish(follow(client, run["id"], stderr=as_json), as_json)
+    elif as_json:
+        print_json(run)
+    else:
+        _print_remarks(run)
+
+
+@app.command("list")
+@as_admin
+def list_runs(client: Client, as_json: AsJson = False) -> None:
+    """List the runs, newest first."""
+    runs = client.get("/admin/runs")
+    if as_json:
+        return print_json(runs)
+    if not runs:
+        return print("There are no runs yet. Start one: feddoa runs start")
+    rows = [
+        (
+            run["id"],
+            run["status"],
+            f"{run['rounds_completed']}/{run['recipe']['rounds']}",
+            run["recipe"]["architecture"],
+            run["recipe"]["algorithm"],
+            run["model"],
+            run["reason"],
+        )
+        for run in runs
+    ]
+    print_table(("id", "status", "rounds", "architecture", "algorithm", "model", "reason"), rows)
+
+
+@app.command("watch")
+@as_admin
+def watch_run(
+    client: Client,
+    run_id: Annotated[int | None, typer.Argument(metavar="[ID]", help="By default, the newest run.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Follow a run to its end. Exits with 1 unless it completes."""
+    if run_id is None:
+        if not (runs := client.get("/admin/runs")):
+            raise InputError("unknown_run", "There are no runs yet: start one with `feddoa runs start`.")
+        run_id = runs[0]["id"]
+    _finish(follow(client, run_id, stderr=as_json), as_json)
+
+
+@app.command()
+@as_admin
+def cancel(client: Client, run_id: Annotated[int, typer.Argument(metavar="ID")]) -> None:
+    """Cancel a run. The live model stays."""
+    client.request("POST", f"/admin/runs/{run_id}/cancel")
+    print(f"Run {run_id} is cancelled.")
+
+
+def follow(
+    client: Client, run_id: int, *, stderr: bool = False, check: Callable[[], None] = lambda: None
+) -> dict[str, Any]:
+    """Show a bar and a line for each round, through outages too, and give the run once it has ended."""
+    out = console(stderr)
+    run = client.get(f"/admin/runs/{run_id}")
+    total, shown, last_note = run["recipe"]["rounds"], 0, None
+    columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    with Progress(*columns, console=out, transient=True, disable=not out.is_terminal) as progress:
+        bar = progress.add_task(run["status"], total=total)
+        while True:
+            try:
+                run = client.get(f"/admin/runs/{run_id}")
+                for closed in client.get(f"/admin/runs/{run_id}/rounds", after=shown):
+                    shown = closed["number"]
+                    out.print(_round_line(closed, total), soft_wrap=True)
+            except Unavailable:
+                note = "The coordinator does not answer; still watching."
+            else:
+                if run["status"] in ENDED:
+                    return run
+                note = run["reason"]
+            if note and note != last_note:
+                out.print(printable(note), soft_wrap=True)
+            last_note = note
+            finishing = shown == total and run["status"] == "running"
+            progress.update(bar, completed=shown, description="exporting" if finishing else run["status"])
+            check()
+            time.sleep(POLL_S)
+
+
+def _round_line(closed: dict[str, Any], total: int) -> str:
+    line = f"Round {closed['number']:>{len(str(total))}}/{total}: {closed['n_devices']} devices"
+    if closed["loss"] is not None:
+        line += f", loss {closed['loss']:.4g}"
+    ours, music = errors_deg(closed)
+    return f"{line}, held-out error {ours} (MUSIC {music})" if ours else line
+
+
+def _finish(run: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(run)
+    else:
+        print_outcome(run)
+    if run["status"] != "completed":
+        raise typer.Exit(1)
+
+
+def print_outcome(run: dict[str, Any]) -> None:
+    line = f"Run {run['id']} ended: {run['status']}."
+    if run["model"]:
+        line += f" {run['model']} is {'live' if run['went_live'] else 'stored, and not live'}."
+    ours, music = errors_deg(run["scores"])
+    print(f"{line} Held-out error {ours} (MUSIC {music})." if ours else line)
+    _print_remarks(run)
+
+
+def _print_remarks(run: dict[str, Any]) -> None:
+    if run["reason"]:
+        print(printable(run["reason"]))
+    for warning in run["warnings"]:
+        print(f"Warning: {printable(warning)}", file=sys.stderr)
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise InputError("bad_recipe", "Write --set as FIELD=VALUE, like --set learning_rate=0.01.")
+    return name, value
+
+
+def _compose(path: Path | None, overrides: dict[str, Any]) -> dict[str, Any]:
+    written: dict[str, Any] = {}
+    if path is not None:
+        written, titles = read_recipe(sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes())
+        for title in titles:
+            print(f"Taken as a title: {printable(title)}", file=sys.stderr)
+    grid = (written.get("grid") or {}) | (overrides.get("grid") or {})
+    recipe = written | overrides | ({"grid": grid} if grid else {})
+    parse_recipe(recipe)  # only to refuse what JSON cannot carry; the defaults are the coordinator's
+    return recipe
