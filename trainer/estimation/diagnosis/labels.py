@@ -1,0 +1,80 @@
+"""Holds captures against their labels, and names the mistake that explains a misfit.
+
+Real arrays miss the textbook too. So a mistake is named only if undoing it removes most of the misfit, and
+more of it than errors of gain, phase, position and coupling would let it.
+"""
+
+import numpy as np
+
+from trainer.arrays.geometry import Array
+from trainer.arrays.grid import default_grid
+from trainer.arrays.response import textbook
+from trainer.captures.capture_set import CaptureSet
+from trainer.estimation.diagnosis.findings import Finding
+from trainer.estimation.diagnosis.jumps import ADVICE, find_jumps
+from trainer.estimation.diagnosis.mistakes import Misfit, Mistake, mistakes
+from trainer.estimation.diagnosis.sightings import Sightings, sightings_of
+
+FEWEST_BEARINGS = 3
+POOR_FIT = 0.35  # of the power; imperfect arrays leave up to about half of this unexplained
+MODEL_ERROR = 0.004  # a misfit that is as good as none
+
+
+def check_labels(captures: CaptureSet, array: Array) -> list[Finding]:
+    if not (np.isfinite(captures.labels_deg.reshape(len(captures), -1)).sum(axis=1) == 1).any():
+        return [_unchecked("no capture with one label shows a source")]
+    seen = sightings_of(captures)
+    if len(np.unique(seen.angle_deg)) < FEWEST_BEARINGS:
+        jumps = find_jumps(seen, array) if len(seen.angle_deg) else []
+        return [*jumps, _unchecked(f"a source shows clearly at fewer than {FEWEST_BEARINGS} bearings")]
+    nominal = array.steering(seen.angle_deg)
+    for misfit in (seen.misfit, seen.calibrated_misfit):
+        if mistake := _explanation(seen, array, misfit, calibrated=misfit != seen.misfit):
+            return [mistake.finding]
+
+    if seen.calibrated_misfit(nominal) > POOR_FIT and _misfit_at_any_angle(seen, array) < POOR_FIT / 3:
+        advice = "check that each label belongs to its recording, and that no other source is stronger"
+        return [Finding("wrong_labels", f"The sources are not where the labels say; {advice}.")]
+    if jumps := find_jumps(seen, array):
+        return jumps
+    if seen.calibrated_misfit(nominal) > POOR_FIT:
+        cause = "The phases jump between recordings, or the labels or the array are not these captures'"
+        return [Finding("phase_jumps", f"{cause}; {ADVICE}.")]
+    if seen.misfit(nominal) > POOR_FIT:
+        advice = "train with --calibration per_device if other devices take part"
+        text = f"Each channel has a steady phase of its own, which MUSIC cannot bear and a model learns; {advice}."
+        return [Finding("uncalibrated", text, fault=False)]
+    return []
+
+
+def _unchecked(cause: str) -> Finding:
+    return Finding("labels_unchecked", f"The labels could not be checked: {cause}.", fault=False)
+
+
+def _explanation(seen: Sightings, array: Array, misfit: Misfit, calibrated: bool) -> Mistake | None:
+    nominal = array.steering(seen.angle_deg)
+    before, steady = float(misfit(nominal)), float(seen.calibrated_misfit(nominal))
+    if before < 3 * MODEL_ERROR:
+        return None
+    likely = []
+    for mistake in mistakes(seen, array, misfit):
+        after = float(misfit(mistake.responses))
+        # Channels with phases of their own can mimic a mistake at some bearings, but not its course over them.
+        mimicked = seen.calibrated_misfit(mistake.responses) > 1.1 * steady + MODEL_ERROR / 4
+        if after < POOR_FIT and not mimicked and _convincing(before, after, array, mistake, calibrated):
+            likely.append((after, mistake))
+    least = min((after for after, _ in likely), default=0)
+    return next((mistake for after, mistake in likely if after < 1.3 * least + MODEL_ERROR), None)
+
+
+def _convincing(before: float, after: float, array: Array, mistake: Mistake, calibrated: bool) -> bool:
+    """Like an F test: the fewer elements, the more of an array's own errors one fitted number absorbs."""
+    freedom = max(array.size - 2, 0.5)
+    if array.size < 4:  # too few for the rest to show how imperfect the array is
+        after = max(after, 0.02)
+    return before > (after + MODEL_ERROR) * (1.5 + (12 if mistake.tuned or calibrated else 4) / freedom)
+
+
+def _misfit_at_any_angle(seen: Sightings, array: Array) -> float:
+    responses = textbook(array, default_grid(array)).values
+    return float(seen.unexplained((np.abs(seen.phases @ responses.conj().T) ** 2).max(axis=1) @ seen.weight))

@@ -1,0 +1,114 @@
+"""The usual mistakes in labels and in an array's description, each with the response that it would give."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from trainer.arrays.geometry import Array, steering
+from trainer.arrays.grid import beamwidth_deg, wrap_deg
+from trainer.estimation.diagnosis.findings import Finding, listed
+from trainer.estimation.diagnosis.sightings import Sightings
+
+Misfit = Callable[[np.ndarray], np.ndarray]
+
+SMALLEST_OFFSET_DEG = 3.0
+SMALLEST_STRETCH = 0.06
+
+
+@dataclass(frozen=True, eq=False)
+class Mistake:
+    finding: Finding
+    responses: np.ndarray  # (n, M), what the sightings would show if it had been made
+    tuned: bool = False  # it has a number that was fitted, so an imperfect array can mimic it
+
+
+def mistakes(seen: Sightings, array: Array, misfit: Misfit) -> Iterator[Mistake]:
+    """Each kind at its best fit, the simplest first."""
+    labels, line = seen.angle_deg, array.broadside_deg is not None
+    yield Mistake(_mirrored(line), array.steering(2 * (array.broadside_deg or 0) - labels))
+    if np.abs(labels).max() < 6.3:
+        text = "The labels are in radians, not degrees; multiply them by 180/π."
+        yield Mistake(Finding("radians", text), array.steering(np.degrees(labels)))
+        text = "The labels are in radians, not degrees, and mirrored; multiply them by −180/π."
+        yield Mistake(Finding("radians", text), array.steering(-np.degrees(labels)))
+    if not line:
+        text = "The angles are mirrored through the array's centre, an offset of 180°; give --conjugate."
+        yield Mistake(Finding("mirrored", text), array.steering(labels).conj())
+    yield from _turned(labels, 1, array, misfit)
+    yield from _swapped(seen, array, misfit)
+    yield from _stretched(labels, array, misfit)
+    yield from _turned(labels, -1, array, misfit)
+
+
+def _mirrored(line: bool) -> Finding:
+    way = (
+        "give --conjugate if the data has MATLAB's sign"
+        if line
+        else "number the elements the other way (:cw)"
+    )
+    return Finding(
+        "mirrored",
+        f"The angles are mirrored; change the labels' sign (positive is counter-clockwise from above), or {way}.",
+    )
+
+
+def _turned(labels: np.ndarray, sign: int, array: Array, misfit: Misfit) -> Iterator[Mistake]:
+    # A line sees θ and 180° − θ alike, so half of the offsets belong to the other sign.
+    reach = 180.0 if array.broadside_deg is None else 95.0
+    tries = np.linspace(-reach, reach, int(min(12 * reach / beamwidth_deg(array), 400)) + 13)
+    offset = _best(tries, lambda value: misfit(array.steering(sign * labels + value)))
+    if abs(offset := float(wrap_deg(offset))) < SMALLEST_OFFSET_DEG:
+        return
+    finding = Finding(
+        "offset",
+        f"The labels have a constant offset: the array sees each source {offset:+.1f}° from its label; "
+        f"add that to the labels, or to --heading-deg.",
+    )
+    if sign < 0:
+        finding = Finding(
+            "mirrored",
+            f"The angles are mirrored and have an offset, as compass bearings do: the array sees {offset:.1f}° "
+            f"less the label; name the column bearing_deg, and give --heading-deg {offset % 360:.1f}.",
+        )
+    yield Mistake(finding, array.steering(sign * labels + offset), tuned=True)
+
+
+def _stretched(labels: np.ndarray, array: Array, misfit: Misfit) -> Iterator[Mistake]:
+    tries = np.linspace(0.15, 4, int(min(20 * array.aperture, 400)) + 20)
+    scale = _best(tries, lambda value: misfit(steering(array.xy * value, labels)))
+    if abs(scale - 1) < SMALLEST_STRETCH or not tries[0] < scale < tries[-1]:
+        return
+    kind, *numbers = array.spec.split(":")
+    better = ""
+    if kind in ("ula", "uca"):
+        length = scale * (float(numbers[1]) if len(numbers) > 1 else 0.5)
+        better = f" ({':'.join([kind, numbers[0], f'{length:.3g}', *numbers[2:]])} fits)"
+    text = (
+        f"The spacing is wrong: in wavelengths the array is {scale:.2f} times as large as written{better}; "
+        "check its size, the frequency and the wave's speed."
+    )
+    yield Mistake(Finding("wrong_spacing", text), steering(array.xy * scale, labels), tuned=True)
+
+
+def _swapped(seen: Sightings, array: Array, misfit: Misfit) -> Iterator[Mistake]:
+    from scipy.optimize import linear_sum_assignment
+
+    responses = array.steering(seen.angle_deg)
+    measured = (seen.phases * seen.phases[:, :1].conj()).T * seen.weight
+    orders = []
+    for anchor in range(array.size):  # the element on channel 0, against which all phases are taken
+        alike = measured @ (responses.conj() * responses[:, anchor, None])
+        orders += [linear_sum_assignment(score, maximize=True)[1] for score in (alike.real, np.abs(alike))]
+    element_of = min(orders, key=lambda order: float(misfit(responses[:, order])))
+    if (moved := np.flatnonzero(element_of != np.arange(array.size))).size:
+        flag = ",".join(map(str, np.argsort(element_of)))
+        text = f"Channels {listed(moved, 8)} are swapped; change their cables, or give --channels {flag}."
+        yield Mistake(Finding("swapped_channels", text), responses[:, element_of])
+
+
+def _best(tries: np.ndarray, misfit: Callable[[float], np.ndarray]) -> float:
+    for _ in range(3):
+        at = int(np.argmin([misfit(value) for value in tries]))
+        best, tries = tries[at], np.linspace(tries[max(at - 1, 0)], tries[min(at + 1, len(tries) - 1)], 13)
+    return float(best)

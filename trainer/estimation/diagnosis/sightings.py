@@ -1,0 +1,68 @@
+"""The phases that labelled captures show, and how well a response explains them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trainer.captures.capture_set import CaptureSet, unit_norm
+from trainer.estimation.signatures import signatures
+
+MOST = 400
+LARGEST_VARIANCE = 0.15  # rad²; a noisier phase says little
+
+
+@dataclass(frozen=True, eq=False)
+class Sightings:
+    """One row for each recording and label. Gains are left out, since no fault of a label changes them."""
+
+    angle_deg: np.ndarray  # (n,)
+    phases: np.ndarray  # (n, M) complex, of modulus 1
+    variance: np.ndarray  # (n,) of each phase, from noise
+    recording: np.ndarray | None  # (n,)
+
+    @property
+    def weight(self) -> np.ndarray:
+        weight = 1 / (self.variance + 0.01)
+        return np.asarray(weight / weight.sum())
+
+    def misfit(self, responses: np.ndarray) -> np.ndarray:
+        """The share of power, beyond noise, that responses (..., n, M) of modulus 1 leave unexplained."""
+        return self.unexplained(np.abs(np.vecdot(responses, self.phases)) ** 2 @ self.weight)
+
+    def calibrated_misfit(self, responses: np.ndarray) -> np.ndarray:
+        """Likewise, after each element was given the constant phase that suits it best."""
+        departures = self.phases * responses.conj()
+        products = (departures.swapaxes(-1, -2) * self.weight) @ departures.conj()
+        return self.unexplained(np.linalg.eigvalsh(products)[..., -1] * self.phases.shape[1])
+
+    def unexplained(self, power: np.ndarray) -> np.ndarray:
+        size = self.phases.shape[1]
+        noise = self.weight @ self.variance * (size - 1) / size
+        return np.maximum(1 - power / size**2 - noise, noise / 4)
+
+
+def sightings_of(captures: CaptureSet) -> Sightings:
+    """Of the captures that have one source, and show it clearly."""
+    labels = captures.labels_deg.reshape(len(captures), -1)
+    single = np.flatnonzero(np.isfinite(labels).sum(axis=1) == 1)
+    captures, angle_deg = captures.take(single), np.nansum(labels[single], axis=1)
+    assert captures.n_snapshots is not None
+    cell = np.arange(len(captures))
+    if captures.group is not None:
+        keys = np.stack([np.unique(captures.group, return_inverse=True)[1], angle_deg], axis=1)
+        cell = np.unique(keys, axis=0, return_inverse=True)[1]
+    first = np.unique(cell, return_index=True)[1]
+    sums = np.zeros((len(first), captures.size, captures.size), complex)
+    np.add.at(sums, cell, unit_norm(captures.covariance))
+    # Each channel at unit power, so that a loud one's noise does not pass for the source.
+    level = np.sqrt(np.einsum("nii->ni", sums).real.clip(1e-30))
+    whitened = sums / level[:, :, None] / level[:, None]
+    vectors, precision = signatures(CaptureSet(whitened, n_snapshots=np.bincount(cell, captures.n_snapshots)))
+    variance = captures.size / 2 / precision
+    clear = np.flatnonzero(variance < LARGEST_VARIANCE)
+    clear = clear[np.argsort(first[clear])]
+    clear = clear[np.unique(np.linspace(0, len(clear) - 1, min(MOST, len(clear))).astype(int))]
+    recording = None if captures.group is None else captures.group[first[clear]]
+    return Sightings(
+        angle_deg[first[clear]], np.exp(1j * np.angle(vectors[clear])), variance[clear], recording
+    )
