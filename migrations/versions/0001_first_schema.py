@@ -49,7 +49,7 @@ def _create_runs() -> None:
         Column("id", Integer, primary_key=True, autoincrement=False),
         Column("key", Text, nullable=False),
         Column("protocol", Integer, nullable=False),
-        Column("recipe", JSON, nullable=False),
+        Column("recipe", Text, nullable=False),
         Column("status", Text, nullable=False),
         Column("reason", Text),
         Column("phase", Text, nullable=False),

@@ -8,6 +8,7 @@ import contextlib
 import logging
 import sqlite3
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -25,6 +26,8 @@ Row = sa.Row[Any]
 
 LOCK_TIMEOUT_S = 30
 REQUEST_THREADS = 4  # also bounds how many updates are in memory at once
+LOG_EVERY_S = 60
+_FULL_DISK = {"SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE", "53100"}
 
 logger = logging.getLogger(__name__)
 
@@ -33,11 +36,20 @@ class DatabaseAway(Exception):
     """The database cannot answer or cannot write just now. Nothing is half done, and trying again is safe."""
 
     code = "database_unavailable"
-    retry_after_s = 1
 
-    def __init__(self, detail: str = "The database does not answer; try again shortly.") -> None:
-        super().__init__(detail)
-        self.detail = detail
+    def __init__(self, cause: str = "it does not answer.", is_full: bool = False) -> None:
+        super().__init__(cause, is_full)
+        self.cause = cause  # the driver's words: for the operator, and never for a client
+        self.detail = "The database does not answer; try again shortly."
+        if is_full:
+            self.detail = "The database cannot write; free some space on its disk."
+
+    @property
+    def is_refusal(self) -> bool:
+        """Whether the server is there and turns the URL down. The driver has no code for this."""
+        return any(
+            words in self.cause for words in ("authentication", "password", "does not exist", "pg_hba")
+        )
 
 
 class Now(FunctionElement[float]):
@@ -65,7 +77,7 @@ class Database:
         # SQLite makes a second writer sleep and retry; within one process a lock hands over at once.
         self._one_writer = threading.Lock() if self.is_sqlite else contextlib.nullcontext()
         self._threads = ThreadPoolExecutor(REQUEST_THREADS, thread_name_prefix="database")
-        self._away = False
+        self._quiet_until = 0.0
 
     @contextlib.contextmanager
     def read(self) -> Iterator[sa.Connection]:
@@ -79,7 +91,6 @@ class Database:
             if error.connection_invalidated:
                 raise self._explain(error) from error
             raise
-        self._away = False
 
     @contextlib.contextmanager
     def write(self) -> Iterator[sa.Connection]:
@@ -99,13 +110,12 @@ class Database:
 
     def _explain(self, error: Exception) -> DatabaseAway:
         cause = getattr(error, "orig", None) or error
-        if not self._away:
-            logger.warning("The database failed: %s", " ".join(str(cause).split()))
-        self._away = True
-        full_codes = (getattr(cause, "sqlite_errorname", None), getattr(cause, "sqlstate", None))
-        if {"SQLITE_FULL", "SQLITE_IOERR_WRITE", "53100"}.intersection(full_codes):
-            return DatabaseAway("The database cannot write; free some space on its disk.")
-        return DatabaseAway()
+        codes = {getattr(cause, "sqlite_errorname", None), getattr(cause, "sqlstate", None)}
+        away = DatabaseAway(" ".join(str(cause).split()), bool(codes & _FULL_DISK))
+        if time.monotonic() > self._quiet_until:
+            self._quiet_until = time.monotonic() + LOG_EVERY_S
+            logger.warning("The database failed: %s", away.cause)
+        return away
 
 
 def upsert(connection: sa.Connection, table: sa.Table) -> sqlite.Insert | postgresql.Insert:

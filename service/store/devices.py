@@ -6,12 +6,21 @@ from typing import Any
 import sqlalchemy as sa
 
 from service.store.database import Now, Row, upsert
-from service.store.tables import devices, tasks
+from service.store.tables import devices, runs, tasks
 
 _BY_TOKEN = sa.select(
-    devices.c["name", "revoked_at", "protocol", "array", "band_hz", "reason"],
+    devices.c["name", "token_sha256", "revoked_at", "protocol", "array", "band_hz", "reason"],
     (devices.c.online_until - Now()).label("online_for_s"),
 ).where(devices.c.token_sha256 == sa.bindparam("token_sha256"))
+_VALID_TOKENS = sa.select(devices.c.token_sha256).where(
+    devices.c.token_sha256.in_(sa.bindparam("hashes", expanding=True)), devices.c.revoked_at.is_(None)
+)
+_AT_WORK = (
+    sa.select(tasks.c.device)
+    .join_from(runs, tasks, (tasks.c.run == runs.c.id) & (tasks.c.round == runs.c.round))
+    .where(runs.c.phase == "open", tasks.c.status == "asked")
+)
+_ONLINE = devices.c.revoked_at.is_(None) & ((devices.c.online_until > Now()) | devices.c.name.in_(_AT_WORK))
 _CHANGE = devices.update().where(devices.c.name == sa.bindparam("device"))
 _SEEN = _CHANGE.values(seen_at=Now(), online_until=Now() + sa.bindparam("online_for_s", type_=sa.Double))
 
@@ -25,20 +34,24 @@ def find_device(connection: sa.Connection, name: str) -> Row | None:
 
 
 def list_devices(connection: sa.Connection) -> list[Row]:
-    at_work = sa.select(tasks.c.device).where(tasks.c.status == "asked")
-    online = devices.c.revoked_at.is_(None) & ((devices.c.online_until > Now()) | devices.c.name.in_(at_work))
-    return list(connection.execute(sa.select(devices, online.label("online"))))
+    return list(connection.execute(sa.select(devices, _ONLINE.label("online"))))
 
 
 def list_online(connection: sa.Connection) -> list[Row]:
-    query = sa.select(devices.c["name", "protocol", "array", "band_hz"])
-    return list(connection.execute(query.where(devices.c.online_until > Now(), devices.c.revoked_at.is_(None))))
+    query = sa.select(devices.c["name", "protocol", "array", "band_hz", "reason"])
+    return list(connection.execute(query.where(_ONLINE)))
 
 
-def find_enrolled(connection: sa.Connection, names: Collection[str]) -> set[str]:
-    """Those of the names that are enrolled and not revoked."""
-    query = sa.select(devices.c.name).where(devices.c.name.in_(names), devices.c.revoked_at.is_(None))
-    return set(connection.scalars(query))
+def count_devices(connection: sa.Connection) -> Row:
+    """How many are `enrolled`, `online`, `slow` and `refused`."""
+    kinds = {"online": _ONLINE} | {kind: devices.c.trouble == kind for kind in ("slow", "refused")}
+    counts = [sa.func.count().filter(test).label(kind) for kind, test in kinds.items()]
+    query = sa.select(sa.func.count().label("enrolled"), *counts).where(devices.c.revoked_at.is_(None))
+    return connection.execute(query).one()
+
+
+def find_valid_tokens(connection: sa.Connection, hashes: Collection[str]) -> set[str]:
+    return set(connection.scalars(_VALID_TOKENS, {"hashes": list(hashes)}))
 
 
 def find_revoked(connection: sa.Connection) -> set[str]:

@@ -85,6 +85,20 @@ def find_calibrations(
     return {row.device: (row.version, row.gains) for row in connection.execute(query)}
 
 
+def find_calibration_mark(connection: sa.Connection, name: str) -> tuple[Any, ...]:
+    """A value that changes whenever any calibration of this name does."""
+    query = sa.select(sa.func.count(calibrations.c.gains), sa.func.max(calibrations.c.stored_at))
+    return tuple(connection.execute(query.where(calibrations.c.name == name)).one())
+
+
+def find_calibrated_since(connection: sa.Connection, name: str, stored_at: float) -> list[str]:
+    """The device of each later calibration."""
+    query = sa.select(calibrations.c.device).where(
+        calibrations.c.name == name, calibrations.c.gains.is_not(None)
+    )
+    return list(connection.scalars(query.where(calibrations.c.stored_at > stored_at)))
+
+
 def find_answered(connection: sa.Connection, name: str, version: int, devices: Collection[str]) -> set[str]:
     """Those that have a calibration for this version, or have declined to make one."""
     query = sa.select(calibrations.c.device).filter_by(name=name, version=version)

@@ -46,14 +46,6 @@ def change_run(connection: sa.Connection, run: Row, **columns: Any) -> None:
         connection.execute(_CHANGE, {"run_id": run.id, **changes})
 
 
-def leave_phase(connection: sa.Connection, run: Row, **columns: Any) -> bool:
-    """Change a run only if it is still in the round and phase that `run` shows. One caller alone wins."""
-    same_place = _CHANGE.where(runs.c.round == sa.bindparam("was_round"), runs.c.phase == sa.bindparam("was"))
-    values = {"lease_holder": None, "lease_until": None, "failures": 0} | columns
-    place = {"run_id": run.id, "was_round": run.round, "was": run.phase}
-    return connection.execute(same_place, place | values).rowcount == 1
-
-
 def renew_leases(connection: sa.Connection, holder: str, run_ids: Collection[int], for_s: float) -> None:
     for run_id in sorted(run_ids):
         held = runs.update().filter_by(id=run_id, lease_holder=holder)
@@ -72,6 +64,13 @@ def list_runs(connection: sa.Connection, run_id: int | None = None) -> list[Row]
     """Newest first, each with the `version`, `scores` and `warnings` of its model."""
     query = _WITH_MODEL if run_id is None else _WITH_MODEL.where(runs.c.id == run_id)
     return list(connection.execute(query.order_by(runs.c.id.desc())))
+
+
+def count_runs(connection: sa.Connection) -> list[Row]:
+    """For each `status`: how many runs (`n`) and how many `rounds` they have closed."""
+    closed = sa.func.sum(sa.case((runs.c.round > 0, runs.c.round - 1), else_=0))
+    query = sa.select(runs.c.status, sa.func.count().label("n"), closed.label("rounds"))
+    return list(connection.execute(query.group_by(runs.c.status)))
 
 
 def find_state(connection: sa.Connection, run_id: int) -> Row | None:
@@ -111,7 +110,9 @@ def add_round(connection: sa.Connection, run_id: int, number: int, now: float) -
 
 
 def close_round(connection: sa.Connection, run_id: int, number: int, now: float, summary: Any) -> None:
-    connection.execute(_CLOSE_ROUND, {"run_id": run_id, "round": number, "closed_at": now, "summary": summary})
+    connection.execute(
+        _CLOSE_ROUND, {"run_id": run_id, "round": number, "closed_at": now, "summary": summary}
+    )
 
 
 def list_closed_rounds(connection: sa.Connection, run_id: int, after: int = 0) -> list[Row]:

@@ -40,7 +40,7 @@ runs = Table(
     Column("id", Integer, primary_key=True, autoincrement=False),
     Column("key", Text, nullable=False),
     Column("protocol", Integer, nullable=False),
-    Column("recipe", Json, nullable=False),
+    Column("recipe", Text, nullable=False),  # JSON, kept as text so that its parsed form can be cached
     Column("status", Text, nullable=False),
     Column("reason", Text),
     Column("phase", Text, nullable=False),  # preparing, gathering, open, frozen, ended

@@ -12,6 +12,11 @@ _RUN, _ROUND, _NAME = sa.bindparam("run_id"), sa.bindparam("number"), sa.bindpar
 _IN_ROUND = (tasks.c.run == _RUN) & (tasks.c.round == _ROUND)
 _ASKED = _IN_ROUND & (tasks.c.status == "asked")
 _FIND = sa.select(tasks.c["status", "n_captures"]).where(_IN_ROUND, tasks.c.device == _NAME)
+_WITH_RUN = (
+    sa.select(runs.c["id", "key", "recipe", "phase", "round"], tasks.c["status", "n_captures"])
+    .outerjoin_from(runs, tasks, _IN_ROUND & (tasks.c.device == _NAME))
+    .where(runs.c.id == _RUN)
+)
 _CHANGE = tasks.update().where(_IN_ROUND, tasks.c.device == _NAME)
 _ANY_ASKED = sa.select(tasks.c.device).where(_ASKED).limit(1)
 _COUNT = sa.select(tasks.c.status, sa.func.count()).where(_IN_ROUND).group_by(tasks.c.status)
@@ -19,19 +24,24 @@ _OVERDUE = tasks.update().where(_ASKED, tasks.c.due_at < Now()).values(status="m
 _POSTED = sa.select(tasks.c["device", "n_captures"]).where(_IN_ROUND, tasks.c.status == "posted")
 _DROP_UNPOSTED = tasks.delete().where(_IN_ROUND, tasks.c.status != "posted")
 _ADD, _ADD_UPDATE = tasks.insert(), updates.insert()
-_BODY = sa.select(updates.c.body).where(updates.c.run == _RUN, updates.c.round == _ROUND, updates.c.device == _NAME)
+_BODY = sa.select(updates.c.body).where(
+    updates.c.run == _RUN, updates.c.round == _ROUND, updates.c.device == _NAME
+)
 _DROP_UPDATES = updates.delete().where(updates.c.run == _RUN)
 _STANDINGS = (
     sa.select(members.c.device, runs.c.round, tasks.c.status, (tasks.c.due_at < Now()).label("due"))
     .join_from(members, runs)
     .outerjoin(
-        tasks, (tasks.c.run == runs.c.id) & (tasks.c.round == runs.c.round) & (tasks.c.device == members.c.device)
+        tasks,
+        (tasks.c.run == runs.c.id) & (tasks.c.round == runs.c.round) & (tasks.c.device == members.c.device),
     )
     .where(members.c.run == _RUN, members.c.device.in_(sa.bindparam("names", expanding=True)))
 )
 
 
-def add_tasks(connection: sa.Connection, run_id: int, number: int, names: Collection[str], due_at: float) -> None:
+def add_tasks(
+    connection: sa.Connection, run_id: int, number: int, names: Collection[str], due_at: float
+) -> None:
     task = {"run": run_id, "round": number, "status": "asked", "due_at": due_at}
     if names:
         connection.execute(_ADD, [task | {"device": name} for name in names])
@@ -53,14 +63,23 @@ def find_task(connection: sa.Connection, run_id: int, number: int, name: str) ->
     return connection.execute(_FIND, {"run_id": run_id, "number": number, "name": name}).first()
 
 
+def find_run_and_task(connection: sa.Connection, run_id: int, number: int, name: str) -> Row | None:
+    """Where the run stands, with the task's `status` and `n_captures`, which are null if there is no task."""
+    return connection.execute(_WITH_RUN, {"run_id": run_id, "number": number, "name": name}).first()
+
+
 def find_standings(connection: sa.Connection, run_id: int, names: Collection[str]) -> dict[str, Row]:
     """For each member among the names: the run's `round`, and its task's `status` and whether it is `due`."""
-    return {row.device: row for row in connection.execute(_STANDINGS, {"run_id": run_id, "names": list(names)})}
+    return {
+        row.device: row for row in connection.execute(_STANDINGS, {"run_id": run_id, "names": list(names)})
+    }
 
 
 def count_tasks(connection: sa.Connection, run_id: int, number: int) -> Counter[str]:
     """By status."""
-    return Counter({status: n for status, n in connection.execute(_COUNT, {"run_id": run_id, "number": number})})
+    return Counter(
+        {status: n for status, n in connection.execute(_COUNT, {"run_id": run_id, "number": number})}
+    )
 
 
 def any_asked(connection: sa.Connection, run_id: int, number: int) -> bool:
@@ -76,12 +95,20 @@ def renew_deadlines(connection: sa.Connection, run_id: int, number: int, due_at:
     connection.execute(tasks.update().where(_ASKED), {"run_id": run_id, "number": number, "due_at": due_at})
 
 
-def refuse_task(connection: sa.Connection, run_id: int, number: int, name: str, again_at: float) -> None:
+def refuse_task(connection: sa.Connection, run_id: int, number: int, name: str, again_at: float) -> bool:
+    """Says whether there was a task that was not yet posted."""
     task = {"run_id": run_id, "number": number, "name": name, "status": "refused", "due_at": again_at}
-    connection.execute(_CHANGE.where(tasks.c.status != "posted"), task)
+    return bool(connection.execute(_CHANGE.where(tasks.c.status != "posted"), task).rowcount)
 
 
-def add_update(connection: sa.Connection, run_id: int, number: int, name: str, n_captures: int, body: bytes) -> None:
+def withdraw_task(connection: sa.Connection, run_id: int, number: int, name: str) -> None:
+    """An update that is already posted stays, and counts."""
+    connection.execute(_DROP_UNPOSTED.where(tasks.c.device == name), {"run_id": run_id, "number": number})
+
+
+def add_update(
+    connection: sa.Connection, run_id: int, number: int, name: str, n_captures: int, body: bytes
+) -> None:
     connection.execute(_ADD_UPDATE, {"run": run_id, "round": number, "device": name, "body": body})
     task = {"run_id": run_id, "number": number, "name": name, "status": "posted", "n_captures": n_captures}
     connection.execute(_CHANGE, task)

@@ -22,6 +22,7 @@ MAX_NAME_LENGTH = 64
 
 Message = TypeVar("Message")
 
+Ending = Literal["completed", "cancelled", "failed"]
 Id = Annotated[int, Meta(ge=1, lt=2**31)]
 Degrees = Annotated[float, Meta(ge=-720, le=720)]
 Hertz = Annotated[float, Meta(gt=0, le=1e15)]
@@ -71,7 +72,7 @@ class Work(Struct, frozen=True):
 
     task: Task | None = None
     live: Live | None = None  # only if its tag is not `live_tag`
-    run_ended: Literal["completed", "cancelled", "failed"] | None = None
+    run_ended: Ending | None = None
 
 
 class Report(Struct, frozen=True, kw_only=True):

@@ -1,0 +1,122 @@
+"""The routes between agent and coordinator."""
+
+import asyncio
+import contextlib
+from typing import Annotated
+
+import msgspec
+from fastapi import APIRouter, Depends, Request, Response
+
+from service.api.bodies import BINARY, json_response, read_message, spooled_body
+from service.api.context import DeviceToken, EnrollToken, ModelName, Number, context_of
+from service.api.openapi import described
+from service.coordinator import access, calibrations, catalog, updates, work
+from service.store.database import DatabaseAway, Row
+from trainer.arrays.geometry import parse_array
+from trainer.errors import InputError
+from trainer.federation.messages import Calibration, Decline, Enrollment, Presence, Receipt, Work
+
+router = APIRouter(prefix="/agent", tags=["agent"])
+
+
+async def _device(request: Request, token: DeviceToken) -> Row:
+    return await context_of(request).database.call(access.authenticate, token)
+
+
+Device = Annotated[Row, Depends(_device)]
+
+
+@router.post("/enroll", **described(body=Enrollment))
+async def enroll(request: Request, token: EnrollToken) -> None:
+    """Enrol a device under a name, with the hash of a token that it has made."""
+    database = context_of(request).database
+    await database.call(access.require_enroll_token, token)
+    await database.call(access.enroll, await read_message(request, Enrollment))
+
+
+@router.post("/work", **described(Work, Presence))
+async def ask_for_work(request: Request, device: Device) -> Response:
+    """Wait for a task, a new live model or the end of a run."""
+    context = context_of(request)
+    presence = await read_message(request, Presence)
+    caller = work.Caller(device, msgspec.structs.replace(presence, array=parse_array(presence.array).spec))
+    hang_up = asyncio.ensure_future(request.receive())
+    hang_up.add_done_callback(lambda _: context.waiting_room.dismiss(caller))
+    try:
+        found = await context.waiting_room.wait(caller)
+        if hang_up.done():
+            with contextlib.suppress(DatabaseAway):
+                await context.database.call(work.mark_gone, device.name)
+    finally:
+        hang_up.cancel()
+    return json_response(found)
+
+
+@router.get("/runs/{run}/rounds/{round}/state", **described(bytes))
+async def download_state(request: Request, token: DeviceToken, run: Number, round: Number) -> Response:
+    """The global state that the round starts from, as safetensors."""
+    _, task = await context_of(request).database.call(updates.find_task, token, run, round)
+    if isinstance(task, Receipt):
+        raise updates.round_closed()
+    return Response(task.state, media_type=BINARY)
+
+
+@router.put("/runs/{run}/rounds/{round}/update", **described(Receipt, bytes))
+async def put_update(request: Request, token: DeviceToken, run: Number, round: Number) -> Response:
+    """Post safetensors with a report in their metadata. The receipt means that the update counts."""
+    context = context_of(request)
+    device, task = await context.database.call(updates.find_task, token, run, round)
+    if isinstance(task, Receipt):
+        return json_response(task)
+    try:
+        async with spooled_body(request, task.max_update_bytes) as file:
+            receipt, may_move = await context.database.call(updates.post_update, device, task, file)
+    except InputError as error:
+        # A broken link or a full disk is no fault of the update, which will come again.
+        if error.code not in ("incomplete_body", "disk_full"):
+            await context.database.call(updates.refuse, device, task, f"Its update was refused: {error}")
+            context.driver.poke(run)
+        raise
+    if may_move:
+        context.driver.poke(run)
+    return json_response(receipt)
+
+
+@router.post("/runs/{run}/rounds/{round}/decline", **described(body=Decline))
+async def decline_round(request: Request, token: DeviceToken, run: Number, round: Number) -> None:
+    """Say why the device cannot do its task, so that the round does not wait for it."""
+    context = context_of(request)
+    device, task = await context.database.call(updates.find_task, token, run, round)
+    reason = await _reason(request)
+    if not isinstance(task, Receipt):
+        await context.database.call(updates.refuse, device, task, reason)
+        context.driver.poke(run)
+
+
+@router.get("/models/{name}/{version}/onnx", **described(bytes))
+async def download_plain_model(request: Request, _: Device, name: ModelName, version: Number) -> Response:
+    """The model, with no calibration built in."""
+    return Response(
+        await context_of(request).database.call(catalog.find_onnx, name, version), media_type=BINARY
+    )
+
+
+@router.put("/models/{name}/{version}/calibration", **described(body=Calibration))
+async def put_own_calibration(request: Request, device: Device, name: ModelName, version: Number) -> None:
+    """Answer a `calibrate` task."""
+    context = context_of(request)
+    calibration = await read_message(request, Calibration)
+    await context.database.call(calibrations.answer_task, name, version, device.name, calibration.gains)
+    context.waiting_room.notify()
+
+
+@router.post("/models/{name}/{version}/decline", **described(body=Decline))
+async def decline_calibration(request: Request, device: Device, name: ModelName, version: Number) -> None:
+    """Say why the device cannot calibrate for this version."""
+    reason = await _reason(request)
+    await context_of(request).database.call(calibrations.decline_task, name, version, device.name, reason)
+
+
+async def _reason(request: Request) -> str:
+    decline = await read_message(request, Decline)
+    return "It declined its task: " + "".join(c if c.isprintable() else " " for c in decline.detail)

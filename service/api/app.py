@@ -1,0 +1,78 @@
+"""One worker's application: its routes, and what runs beside them."""
+
+import asyncio
+import contextlib
+import importlib
+from collections.abc import AsyncIterator
+from importlib.metadata import version
+
+from fastapi import FastAPI
+from fastapi_offline import FastAPIOffline
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from service.api import agent, devices, estimate, health, inference, metrics, models, runs
+from service.api.context import Context
+from service.api.errors import error_response, handle_errors
+from service.api.openapi import add_schemas
+from service.coordinator.driver import Driver
+from service.coordinator.waiting_room import WaitingRoom
+from service.pool import Pool
+from service.serving.models import LoadedModels
+from service.settings import Settings
+from service.store.database import Database
+
+
+def create_context(settings: Settings, admin_sha256: str) -> Context:
+    database = Database(settings.database_url)
+    pool = Pool(settings.pool_workers, memory_bytes=settings.pool_memory_bytes)
+    waiting_room = WaitingRoom(database)
+    driver = Driver(database, pool, waiting_room.notify)
+    return Context(settings, admin_sha256, database, pool, LoadedModels(database), waiting_room, driver)
+
+
+def create_app(context: Context) -> ASGIApp:
+    app = FastAPIOffline(
+        title="FedDoA",
+        version=version("feddoa"),
+        summary="Federated direction-of-arrival estimation. Angles are degrees, counter-clockwise from boresight.",
+        redoc_url=None,
+        swagger_ui_parameters={"validatorUrl": None},
+        generate_unique_id_function=lambda route: route.name,
+        lifespan=_lifespan,
+    )
+    app.state = context  # type: ignore[assignment]
+    handle_errors(app)
+    add_schemas(app)
+    for module in (estimate, runs, devices, models, health, metrics, agent, inference):
+        app.include_router(module.router)
+    app.include_router(models.for_clients)
+    if importlib.util.find_spec("service.api.dashboard"):
+        app.include_router(importlib.import_module("service.api.dashboard").router)
+
+    async def front(scope: Scope, receive: Receive, send: Send) -> None:
+        direct = estimate.DIRECT.get((scope.get("method", ""), scope.get("path", "")))
+        send = metrics.measured(scope, send, is_direct=direct is not None)
+        if direct is None:
+            return await app(scope, receive, send)
+        try:
+            await direct(context, scope, receive, send)
+        except Exception as error:
+            await error_response(error, scope["path"])(scope, receive, send)
+
+    return front
+
+
+@contextlib.asynccontextmanager
+async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
+    context: Context = app.state  # type: ignore[assignment]
+    async with context.models.running():
+        looking = asyncio.create_task(context.waiting_room.serve(context.driver.poke))
+        context.driver.start()
+        try:
+            yield
+        finally:
+            looking.cancel()
+            context.driver.stop()
+            context.pool.close()
+            context.driver.join()
+    context.database.close()

@@ -1,0 +1,95 @@
+"""Reading a body within a limit, and writing an answer."""
+
+import asyncio
+import contextlib
+import tempfile
+from collections.abc import AsyncIterator
+from typing import IO
+
+import msgspec
+from fastapi import Request, Response
+from starlette.types import Receive, Scope
+
+from service.pool import PoolFull
+from trainer.errors import InputError
+from trainer.federation.messages import Message, decode
+
+BINARY = "application/octet-stream"
+MAX_MESSAGE_BYTES = 1 << 16
+SPOOLS_IN_MEMORY = 8
+BODIES_IN_MEMORY_BYTES = 512 << 20
+
+_n_spools = 0
+_held_bytes = 0
+
+
+async def read_body(scope: Scope, receive: Receive, limit: int) -> bytes:
+    """The body in memory. Large ones share a budget until their requests end; past it the server is busy."""
+    chunk, more = await _receive(scope, receive, limit, 0)
+    chunks, size = [chunk], len(chunk)
+    while more:
+        chunk, more = await _receive(scope, receive, limit, size)
+        if size > MAX_MESSAGE_BYTES:
+            _hold(len(chunk), max(BODIES_IN_MEMORY_BYTES, limit))
+        chunks.append(chunk)
+        size += len(chunk)
+    return b"".join(chunks)
+
+
+async def read_message(request: Request, kind: type[Message]) -> Message:
+    return decode(await read_body(request.scope, request.receive, MAX_MESSAGE_BYTES), kind)
+
+
+@contextlib.asynccontextmanager
+async def spooled_body(request: Request, limit: int) -> AsyncIterator[IO[bytes]]:
+    """The body as a file. All but a few wait on disk, so a whole fleet may post at once, however slowly."""
+    global _n_spools
+    _n_spools += 1
+    try:
+        with contextlib.ExitStack() as stack:
+            try:
+                file = stack.enter_context(tempfile.SpooledTemporaryFile(buffering=0))
+                if _n_spools > SPOOLS_IN_MEMORY:
+                    file.rollover()
+                more = True
+                while more:
+                    chunk, more = await _receive(request.scope, request.receive, limit, file.tell())
+                    while chunk:
+                        chunk = chunk[file.write(chunk) :]
+            except OSError:
+                detail = "The server cannot hold the upload; free some space in its temporary folder."
+                raise InputError("disk_full", detail) from None
+            file.seek(0)
+            yield file
+    finally:
+        _n_spools -= 1
+
+
+def json_response(content: object, status: int = 200) -> Response:
+    return Response(msgspec.json.encode(content), status, media_type="application/json")
+
+
+async def _receive(scope: Scope, receive: Receive, limit: int, size: int) -> tuple[bytes, bool]:
+    """The chunk after the first `size` bytes, and whether more follow."""
+    if size or int(dict(scope["headers"]).get(b"content-length", 0)) <= limit:
+        message = await receive()
+        if message["type"] != "http.request":
+            raise InputError("incomplete_body", "The connection closed before the body was whole.")
+        if size + len(message["body"]) <= limit:
+            return message["body"], message["more_body"]
+    raise InputError("too_large", f"The body is larger than the {limit:,} bytes that this route takes.")
+
+
+def _hold(n_bytes: int, budget: int) -> None:
+    global _held_bytes
+    if _held_bytes + n_bytes > budget:
+        raise PoolFull
+
+    def release(_: object) -> None:
+        global _held_bytes
+        _held_bytes -= n_bytes
+
+    request_task = asyncio.current_task()
+    assert request_task is not None
+    request_task.add_done_callback(release)
+    _held_bytes += n_bytes

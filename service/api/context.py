@@ -1,0 +1,94 @@
+"""What a worker holds for its routes, and who may call them."""
+
+import asyncio
+import hmac
+from dataclasses import dataclass
+from typing import Annotated
+
+from fastapi import Depends, Path, Request
+from fastapi.security import HTTPBearer
+from starlette.types import Scope
+
+from service.coordinator.access import is_token
+from service.coordinator.driver import Driver
+from service.coordinator.waiting_room import WaitingRoom
+from service.pool import Pool
+from service.serving.models import LoadedModels
+from service.settings import Settings
+from service.store.database import Database
+from trainer.errors import InputError
+from trainer.federation.recipe import NAME_PATTERN
+
+Number = Annotated[int, Path(ge=0, lt=2**31)]
+ModelName = Annotated[str, Path(pattern=NAME_PATTERN)]
+
+
+@dataclass(frozen=True)
+class Context:
+    """This is `app.state`."""
+
+    settings: Settings
+    admin_sha256: str
+    database: Database
+    pool: Pool
+    models: LoadedModels
+    waiting_room: WaitingRoom
+    driver: Driver
+
+    async def catch_up(self) -> None:
+        """Before an admin hears of a change, this worker acts on it. The others follow the revision."""
+        self.waiting_room.notify()
+        await asyncio.to_thread(self.models.refresh)
+
+
+def context_of(request: Request) -> Context:
+    return request.app.state
+
+
+class Bearer(HTTPBearer):
+    """Gives the request's token, and names it in /docs."""
+
+    async def __call__(self, request: Request) -> str:  # type: ignore[override]
+        return _token(request.scope)
+
+
+AdminToken = Annotated[str, Depends(Bearer(scheme_name="admin"))]
+EnrollToken = Annotated[str, Depends(Bearer(scheme_name="enrolment"))]
+DeviceToken = Annotated[str, Depends(Bearer(scheme_name="device"))]
+EstimateToken = Annotated[str, Depends(Bearer(scheme_name="estimate", description="If the server has one."))]
+
+
+def require_estimate_token(context: Context, scope: Scope) -> None:
+    """The admin's token passes too."""
+    if expected := context.settings.estimate_token:
+        token = _token(scope)
+        if not (
+            hmac.compare_digest(token.encode(), expected.encode()) or is_token(token, context.admin_sha256)
+        ):
+            raise _unauthorized("estimate")
+
+
+async def _admit_estimate(request: Request, _: EstimateToken) -> None:
+    require_estimate_token(context_of(request), request.scope)
+
+
+async def _admit_admin(request: Request, token: AdminToken) -> None:
+    if not is_token(token, context_of(request).admin_sha256):
+        raise _unauthorized("admin")
+
+
+ESTIMATE_ACCESS = Depends(_admit_estimate)
+ADMIN_ACCESS = Depends(_admit_admin)
+
+
+def _token(scope: Scope) -> str:
+    """Empty if the request has none."""
+    header = next((value for name, value in scope["headers"] if name == b"authorization"), b"")
+    scheme, _, token = header.decode("latin-1").partition(" ")
+    return token.strip() if scheme.lower() == "bearer" else ""
+
+
+def _unauthorized(kind: str) -> InputError:
+    return InputError(
+        "unauthorized", f"This route needs the {kind} token; send `Authorization: Bearer TOKEN`."
+    )

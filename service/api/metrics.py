@@ -1,0 +1,93 @@
+"""Prometheus metrics. Requests are counted over all workers; the fleet's figures come from the database."""
+
+import asyncio
+import contextlib
+import os
+import time
+from collections.abc import Awaitable, Iterator
+from functools import cache
+from typing import Any
+
+import prometheus_client as prometheus
+from fastapi import APIRouter, Request, Response
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.multiprocess import MultiProcessCollector
+from starlette.types import Message, Scope, Send
+
+from service.api.context import context_of
+from service.store import devices, models, runs
+from service.store.database import Database, DatabaseAway
+
+_STATUSES = ("waiting", "running", "completed", "cancelled", "failed")
+_BUCKETS_S = (0.00025, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10, 60)
+
+prometheus.disable_created_metrics()
+_own = prometheus.CollectorRegistry()
+_requests = prometheus.Counter("feddoa_requests", "Answered requests.", ["route", "status"], registry=_own)
+_durations = prometheus.Histogram(
+    "feddoa_request_duration_seconds", "Time to the answer.", ["route"], registry=_own, buckets=_BUCKETS_S
+)
+
+router = APIRouter(tags=["operation"])
+
+
+def measured(scope: Scope, send: Send, is_direct: bool) -> Send:
+    """A `send` that counts the request as its answer leaves. A path that a client makes up is never a label."""
+    started = time.perf_counter()
+
+    def counting(message: Message) -> Awaitable[None]:
+        if status := message.get("status"):
+            route = scope["path"] if is_direct else getattr(scope.get("route"), "path_format", "other")
+            count, observe = _series(route, status)
+            count()
+            observe(time.perf_counter() - started)
+        return send(message)
+
+    return counting
+
+
+@router.get("/metrics", response_class=Response)
+async def metrics(request: Request) -> Response:
+    """Prometheus metrics, of all workers."""
+    text = await asyncio.to_thread(prometheus.generate_latest, _Everything(context_of(request).database))
+    return Response(text, media_type="text/plain; version=0.0.4; charset=utf-8")
+
+
+class _Everything:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def collect(self) -> Iterator[Metric]:
+        shared = "PROMETHEUS_MULTIPROC_DIR" in os.environ
+        yield from (MultiProcessCollector(None) if shared else _own).collect()
+        fleet: list[Metric] = []
+        with contextlib.suppress(DatabaseAway):
+            fleet = _fleet(self._database)
+        yield GaugeMetricFamily("feddoa_database_up", "Whether the database answers.", int(bool(fleet)))
+        yield from fleet
+
+
+def _fleet(database: Database) -> list[Metric]:
+    with database.read() as connection:
+        by_status = {row.status: row for row in runs.count_runs(connection)}
+        n_devices = devices.count_devices(connection)._asdict()
+        live = models.live_versions(connection)
+    n_runs = {status: by_status[status].n if status in by_status else 0 for status in _STATUSES}
+    return [
+        _gauge("feddoa_runs", "Runs.", "status", n_runs),
+        CounterMetricFamily("feddoa_rounds", "Closed rounds.", sum(row.rounds for row in by_status.values())),
+        _gauge("feddoa_devices", "Devices that are not revoked.", "state", n_devices),
+        _gauge("feddoa_live_version", "The live version of each name.", "model", live),
+    ]
+
+
+def _gauge(name: str, meaning: str, label: str, values: dict[str, int]) -> Metric:
+    family = GaugeMetricFamily(name, meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family
+
+
+@cache
+def _series(route: str, status: int) -> tuple[Any, Any]:
+    return _requests.labels(route, status).inc, _durations.labels(route).observe

@@ -1,0 +1,79 @@
+"""The routes for models and their calibrations."""
+
+from fastapi import APIRouter, Request, Response
+from trainer.estimation.model import with_calibration
+
+from service.api.bodies import BINARY, json_response, read_message
+from service.api.context import ADMIN_ACCESS, ESTIMATE_ACCESS, ModelName, Number, context_of
+from service.api.openapi import described
+from service.coordinator import calibrations, catalog, promotion, views
+from service.coordinator.departure import Departure, departure_of
+from trainer.federation.messages import Calibration, from_gains
+
+router = APIRouter(prefix="/admin/models", tags=["models"], dependencies=[ADMIN_ACCESS])
+for_clients = APIRouter(tags=["estimate"], dependencies=[ESTIMATE_ACCESS])
+
+
+@for_clients.get("/models/{name}", **described(views.LiveModel))
+async def show_live_model(request: Request, name: ModelName) -> Response:
+    """The live version of a name, its array and its grid."""
+    context = context_of(request)
+    found = await context.database.call(catalog.find_live_model, name)
+    await context.catch_up()
+    return json_response(found)
+
+
+@router.get("", **described(list[views.Model]))
+async def list_models(request: Request) -> Response:
+    """Newest first."""
+    context = context_of(request)
+    found = await context.database.call(catalog.list_models)
+    await context.catch_up()
+    return json_response(found)
+
+
+@router.get("/{name}/{version}", **described(views.ModelDetails))
+async def show_model(request: Request, name: ModelName, version: Number) -> Response:
+    """With its recipe, and each device's held-out error beside MUSIC's."""
+    return json_response(await context_of(request).database.call(catalog.find_model, name, version))
+
+
+@router.post("/{name}/{version}/promote", **described(views.ModelDetails))
+async def promote_model(request: Request, name: ModelName, version: Number) -> Response:
+    """Make this version live. This is also the rollback."""
+    context = context_of(request)
+    await context.database.call(promotion.promote, name, version)
+    await context.catch_up()
+    return await show_model(request, name, version)
+
+
+@router.get("/{name}/{version}/onnx", **described(bytes))
+async def download_model(
+    request: Request, name: ModelName, version: Number, device: str | None = None
+) -> Response:
+    """The ONNX file; with `device`, that device's calibration built in."""
+    context = context_of(request)
+    onnx = await context.database.call(catalog.find_onnx, name, version)
+    if device is not None and (
+        gains := await context.database.call(calibrations.find_gains, name, version, device)
+    ):
+        onnx = await context.pool.run(with_calibration, onnx, from_gains(gains))
+    headers = {"Content-Disposition": f'attachment; filename="{name}-{version}.onnx"'}
+    return Response(onnx, headers=headers, media_type=BINARY)
+
+
+@router.get("/{name}/{version}/response", **described(Departure))
+async def show_response(request: Request, name: ModelName, version: Number) -> Response:
+    """The learned response over the textbook's, as (elements, angles)."""
+    context = context_of(request)
+    onnx = await context.database.call(catalog.find_onnx, name, version)
+    return json_response(await context.pool.run(departure_of, onnx))
+
+
+@router.put("/{name}/{version}/calibration", **described(body=Calibration))
+async def put_calibration(request: Request, name: ModelName, version: Number, device: str) -> None:
+    """Store a device's gains as [real, imag], one for each element. The device need not be enrolled."""
+    context = context_of(request)
+    calibration = await read_message(request, Calibration)
+    await context.database.call(calibrations.store_calibration, name, version, device, calibration.gains)
+    await context.catch_up()

@@ -1,0 +1,49 @@
+"""Describing routes for /docs. They read and write their own bodies, so FastAPI cannot see the types."""
+
+from typing import Any
+
+import msgspec
+from fastapi import FastAPI
+
+from service.api.bodies import BINARY
+from service.api.errors import Error
+from trainer.federation.recipe import Recipe
+
+_REFERENCE = "#/components/schemas/"
+_schemas: dict[str, Any] = {}
+
+
+def described(
+    answer: Any = None, body: Any = None, *, status: int = 200, example: Any = None
+) -> dict[str, Any]:
+    """A route's keyword arguments. `answer` and `body` are types; with no answer the status is 204."""
+    status = status if answer else 204
+    extra = {}
+    if body:
+        extra["requestBody"] = {"required": True, "content": _content(body, example)}
+    error = {"description": "An error", "content": _content(Error)}
+    responses = {status: {"content": _content(answer)} if answer else {}, "4XX": error, 503: error}
+    return {"status_code": status, "responses": responses, "openapi_extra": extra}
+
+
+def add_schemas(app: FastAPI) -> None:
+    generate = app.openapi
+
+    def openapi() -> dict[str, Any]:
+        document = generate()
+        document.setdefault("components", {}).setdefault("schemas", {}).update(_schemas)
+        return document
+
+    app.openapi = openapi  # type: ignore[method-assign]
+
+
+def _content(kind: Any, example: Any = None) -> dict[str, Any]:
+    if kind is bytes:
+        return {BINARY: {"schema": {"type": "string", "format": "binary"}}}
+    if kind is Recipe:
+        schema = Recipe.model_json_schema(ref_template=_REFERENCE + "{model}")
+        _schemas.update(schema.pop("$defs", {}))
+    else:
+        (schema,), components = msgspec.json.schema_components([kind], ref_template=_REFERENCE + "{name}")
+        _schemas.update(components)
+    return {"application/json": {"schema": schema} | ({} if example is None else {"example": example})}

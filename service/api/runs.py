@@ -1,0 +1,67 @@
+"""The admin's routes for runs."""
+
+from typing import Annotated
+
+import msgspec
+from fastapi import APIRouter, Query, Request, Response
+
+from service.api.bodies import json_response, read_body
+from service.api.context import ADMIN_ACCESS, Number, context_of
+from service.api.openapi import described
+from service.coordinator import catalog, runs, views
+from trainer.errors import InputError
+from trainer.federation.recipe import Recipe
+
+MAX_RECIPE_BYTES = 8 << 20  # room to list 100,000 devices
+
+router = APIRouter(prefix="/admin/runs", tags=["runs"], dependencies=[ADMIN_ACCESS])
+
+
+@router.post("", **described(views.Run, Recipe, status=201, example={"array": "ula:8", "min_devices": 2}))
+async def start_run(request: Request) -> Response:
+    """Start a run from a recipe. Every field has a default."""
+    context = context_of(request)
+    body = await read_body(request.scope, request.receive, MAX_RECIPE_BYTES)
+    try:
+        given = msgspec.json.decode(body.removeprefix(b"\xef\xbb\xbf") or b"{}")
+    except (msgspec.DecodeError, UnicodeError, RecursionError):
+        detail = "The recipe is not JSON with finite numbers; send an object, such as {}."
+        raise InputError("bad_json", detail) from None
+    run_id = await context.database.call(runs.start_run, given)
+    context.waiting_room.notify()
+    context.driver.poke(run_id)
+    return json_response(await context.database.call(catalog.find_run, run_id), 201)
+
+
+@router.get("", **described(list[views.Run]))
+async def list_runs(request: Request) -> Response:
+    """Newest first."""
+    context = context_of(request)
+    found = await context.database.call(catalog.list_runs)
+    await context.catch_up()
+    return json_response(found)
+
+
+@router.get("/{id}", **described(views.Run))
+async def show_run(request: Request, id: Number) -> Response:
+    context = context_of(request)
+    run = await context.database.call(catalog.find_run, id)
+    if run.model:
+        await context.catch_up()
+    return json_response(run)
+
+
+@router.get("/{id}/rounds", **described(list[views.Round]))
+async def list_rounds(
+    request: Request, id: Number, after: Annotated[int, Query(ge=0, lt=2**31)] = 0
+) -> Response:
+    """The closed rounds, less the first `after`."""
+    return json_response(await context_of(request).database.call(catalog.list_rounds, id, after))
+
+
+@router.post("/{id}/cancel", **described(views.Run))
+async def cancel_run(request: Request, id: Number) -> Response:
+    context = context_of(request)
+    await context.database.call(runs.cancel_run, id)
+    context.waiting_room.notify()
+    return json_response(await context.database.call(catalog.find_run, id))

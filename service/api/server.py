@@ -1,0 +1,183 @@
+"""Starting and stopping: the database, the socket, TLS and the workers."""
+
+import asyncio
+import contextlib
+import functools
+import logging.config
+import multiprocessing
+import os
+import resource
+import shutil
+import signal
+import socket
+import ssl
+import tempfile
+import threading
+import time
+from collections.abc import Iterator
+from types import FrameType
+from typing import Any
+
+import uvicorn
+from starlette.types import ASGIApp
+from uvicorn.supervisors import Multiprocess
+
+from service.coordinator.access import is_token, settle_tokens
+from service.settings import Settings, read_token, token_path
+from service.store.database import Database, DatabaseAway
+from service.store.schema import migrate
+from trainer.errors import InputError
+
+DATABASE_WAIT_S = 30
+STOP_WITHIN_S = 10
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_LOGGING = {
+    "version": 1,
+    "disable_existing_loggers": False,
+    "formatters": {"plain": {"format": "%(asctime)s %(levelname)s %(message)s"}},
+    "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "plain"}},
+    "root": {"handlers": ["stderr"], "level": "WARNING"},
+    "loggers": {"service": {"level": "INFO"}},
+}
+
+logger = logging.getLogger(__name__)
+
+
+def serve(settings: Settings) -> None:
+    """Answer requests until SIGTERM or Ctrl-C."""
+    logging.config.dictConfig(_LOGGING)
+    _check_tls(settings)
+    _allow_many_files()
+    with _bind(settings.host, settings.port) as listener:
+        admin_sha256 = _prepare_database(settings)
+        config = uvicorn.Config(
+            functools.partial(_create_worker, settings, admin_sha256),
+            factory=True,
+            workers=settings.workers,
+            ssl_certfile=settings.tls_cert,
+            ssl_keyfile=settings.tls_key,
+            log_config=_LOGGING,
+            access_log=False,
+            proxy_headers=False,
+            server_header=False,
+            ws="none",
+            lifespan="on",
+            backlog=4096,
+            timeout_keep_alive=75,  # longer than a proxy's, so that the proxy is the one to close
+            timeout_graceful_shutdown=STOP_WITHIN_S,
+            timeout_worker_healthcheck=60,
+        )
+        listener.listen(config.backlog)
+        _announce(settings, listener.getsockname()[1], admin_sha256)
+        if settings.workers == 1:
+            # uvicorn raises the signal again once it has stopped, which would spoil the exit status.
+            for number in _STOP_SIGNALS:
+                signal.signal(number, lambda *_: None)
+            uvicorn.Server(config).run([listener])
+        else:
+            with _shared_metrics():
+                Multiprocess(config, [listener]).run()
+    logger.info("Stopped.")
+
+
+def _create_worker(settings: Settings, admin_sha256: str) -> ASGIApp:
+    # Imported here: the parent of several workers needs none of it.
+    from service.api.app import create_app, create_context
+
+    context = create_context(settings, admin_sha256)
+    loop, stop = asyncio.get_running_loop(), signal.getsignal(signal.SIGTERM)
+
+    def end_long_polls(number: int, frame: FrameType | None) -> None:
+        loop.call_soon_threadsafe(context.waiting_room.close)
+        stop(number, frame)  # type: ignore[operator, misc]
+
+    for number in _STOP_SIGNALS:
+        signal.signal(number, end_long_polls)
+    if parent := multiprocessing.parent_process():
+        threading.Thread(target=_stop_after, args=[parent], daemon=True).start()
+    return create_app(context)
+
+
+def _stop_after(parent: Any) -> None:
+    """Workers that outlived a killed parent would hold its port."""
+    parent.join()
+    shutil.rmtree(os.environ["PROMETHEUS_MULTIPROC_DIR"], ignore_errors=True)
+    os._exit(1)
+
+
+@contextlib.contextmanager
+def _shared_metrics() -> Iterator[None]:
+    # The files are mapped into memory, and on a full disk a write to them would kill the worker.
+    in_memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+    with tempfile.TemporaryDirectory(prefix="feddoa-metrics-", dir=in_memory) as folder:
+        os.environ["PROMETHEUS_MULTIPROC_DIR"] = folder
+        yield
+
+
+def _prepare_database(settings: Settings) -> str:
+    """Migrate, and give the admin token's hash. A database that is still starting gets some time."""
+    give_up = time.monotonic() + DATABASE_WAIT_S
+    with contextlib.closing(Database(settings.database_url)) as database:
+        while True:
+            try:
+                migrate(database)
+                return settle_tokens(database, settings)
+            except DatabaseAway as away:
+                if database.is_sqlite or away.is_refusal or time.monotonic() > give_up:
+                    raise InputError("bad_database", f"The database cannot be used: {away.cause}") from None
+                time.sleep(0.25)
+
+
+def _bind(host: str, port: int) -> socket.socket:
+    try:
+        family, kind, protocol, _, address = min(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
+        listener = socket.socket(family, kind, protocol)
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind(address)
+    except (OSError, UnicodeError) as error:
+        cause = getattr(error, "strerror", "not a host name")
+        raise InputError(
+            "bad_address", f"Cannot listen on {host} port {port} ({cause}); choose another --port or --host."
+        ) from None
+    # A device that loses power says no goodbye. Connections inherit these, and end two minutes later.
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in (("TCP_KEEPIDLE", 60), ("TCP_KEEPINTVL", 15), ("TCP_KEEPCNT", 4)):
+        if hasattr(socket, name):
+            listener.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+    return listener
+
+
+def _check_tls(settings: Settings) -> None:
+    if settings.tls_cert is None:
+        if settings.tls_key is not None:
+            raise InputError("bad_tls", "--tls-key needs --tls-cert.")
+        return
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(settings.tls_cert, settings.tls_key, "")
+    except OSError as error:
+        raise InputError(
+            "bad_tls",
+            f"Cannot use the TLS files ({error.strerror}); give a PEM certificate as --tls-cert, "
+            "and its key, with no password, as --tls-key.",
+        ) from None
+
+
+def _allow_many_files() -> None:
+    """Each waiting device holds a socket, and the usual limit is 1,024."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+def _announce(settings: Settings, port: int, admin_sha256: str) -> None:
+    host = f"[{settings.host}]" if ":" in settings.host else settings.host
+    logger.info("Serving on %s://%s:%d", "https" if settings.tls_cert else "http", host, port)
+    if not settings.admin_token:
+        if is_token(read_token(settings.state_dir, "admin"), admin_sha256):
+            logger.info("The admin token is in %s", token_path(settings.state_dir, "admin"))
+        else:
+            logger.info(
+                "The admin token is the one made at this database's first start, or FEDDOA_ADMIN_TOKEN."
+            )
+    if not settings.enroll_token and read_token(settings.state_dir, "enroll"):
+        logger.info("The enrolment token is in %s", token_path(settings.state_dir, "enroll"))

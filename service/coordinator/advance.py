@@ -1,0 +1,182 @@
+"""The one function that moves a run.
+
+    preparing → gathering → open ⇄ frozen → ended
+
+`preparing` and `frozen` need heavy work: first weights, aggregation, export. It is done under a lease and
+outside any transaction, and its result is stored only if the run still stands where the work began. So any
+replica may call `advance` at any time, and recovery from a crash is the ordinary path.
+"""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+
+import msgspec
+import sqlalchemy as sa
+
+from service.coordinator import fit, promotion, rounds, summary
+from service.coordinator.children import Children, Overtaken, WorkFailed
+from service.coordinator.runs import end_run, find_source
+from service.store import devices, models, runs, tasks
+from service.store.database import Database, Row
+from service.store.revision import bump_revision
+from trainer.federation.messages import Report, decode_update
+from trainer.federation.state import VARIATE
+from trainer.federation.weights import decode_state, encode_state
+
+LEASE_S = 5.0  # its holder renews it while it works
+MAX_FAILURES = 3
+
+_NO_LEASE = {"lease_holder": None, "lease_until": None}
+
+logger = logging.getLogger(__name__)
+
+
+def advance(
+    database: Database, children: Children, holder: str, run_id: int, notify: Callable[[], None]
+) -> None:
+    """Make every transition that is due. `holder` names this process; `notify` follows each commit."""
+    with suppress(Overtaken):
+        while run := take_step(database, holder, run_id):
+            try:
+                if run.phase == "preparing":
+                    prepare(database, run, children.initial_weights(fit.recipe_fields(run)))
+                elif fit.is_scoring(run):
+                    _export(database, children, run)
+                else:
+                    _close_round(database, children, run)
+            except WorkFailed as failure:
+                count_failure(database, run, str(failure))
+            notify()
+    notify()
+
+
+def take_step(database: Database, holder: str, run_id: int) -> Row | None:
+    """Make the transition that needs no heavy work. Gives the run if that work is due and ours to do."""
+    with database.write() as connection:
+        run = runs.lock_run(connection, run_id)
+        if run is None:
+            return None
+        changes: rounds.Changes = {}
+        if run.phase == "gathering":
+            changes = rounds.gather(connection, run)
+        elif run.phase == "open":
+            changes = rounds.watch(connection, run)
+        free = run.lease_holder in (None, holder) or run.lease_until < run.now
+        ours = free and changes.get("phase", run.phase) in ("preparing", "frozen")
+        if ours:
+            changes |= {"lease_holder": holder, "lease_until": run.now + LEASE_S}
+        runs.change_run(connection, run, **changes)
+        return runs.find_run(connection, run_id) if ours else None
+
+
+def prepare(database: Database, run: Row, weights: bytes) -> None:
+    """Store the first weights, with those of `init_from` over them."""
+    if init_from := fit.recipe_of(run).init_from:
+        with database.read() as connection:
+            learned = decode_state(_weights_of(connection, find_source(connection, init_from).run))
+        # SCAFFOLD's variates start from zero, as the devices' own do.
+        state = decode_state(weights)
+        state |= {
+            name: learned[name] for name in state.keys() & learned.keys() if not name.startswith(VARIATE)
+        }
+        weights = encode_state(state)
+    with _unmoved(database, run) as (connection, run):
+        runs.put_state(connection, run.id, 1, weights)
+        runs.change_run(connection, run, phase="gathering", failures=0, **_NO_LEASE)
+
+
+def _close_round(database: Database, children: Children, run: Row) -> None:
+    recipe = fit.recipe_of(run)
+    result = children.aggregate(database, recipe, run.id, run.round)
+    outcome = summary.summarize_round(result.reports, len(result.weights), result.bytes_up)
+    coverages = [run.covered_deg, *(report.covered_deg for report in result.reports.values())]
+    covered_deg = summary.merge_coverage(recipe.grid, coverages)
+    with _unmoved(database, run) as (connection, run):
+        tasks.keep_only_receipts(connection, run.id, run.round)
+        runs.put_state(connection, run.id, run.round + 1, result.weights)
+        runs.close_round(connection, run.id, run.round, run.now, outcome)
+        _record_reports(connection, result.reports)
+        opened = rounds.open_round(connection, run, run.round + 1)
+        runs.change_run(connection, run, covered_deg=covered_deg, failures=0, **_NO_LEASE, **opened)
+    logger.info("Run %d closed round %d with %d devices.", run.id, run.round, len(result.reports))
+
+
+def _export(database: Database, children: Children, run: Row) -> None:
+    reports = read_reports(database, run)
+    with database.read() as connection:
+        weights = _weights_of(connection, run.id)
+    scores = {name: msgspec.to_builtins(report.scores) for name, report in reports.items() if report.scores}
+    facts = {"scores": scores, "covered_deg": run.covered_deg, "band_hz": run.band_hz}
+    complete(database, run, children.export(fit.recipe_fields(run), facts, weights), reports)
+
+
+def read_reports(database: Database, run: Row) -> dict[str, Report]:
+    reports = {}
+    with database.read() as connection:
+        for device in tasks.find_posted(connection, run.id, run.round):
+            body = tasks.find_update(connection, run.id, run.round, device)
+            if body is None:
+                raise Overtaken
+            reports[device], _ = decode_update(body)
+    return reports
+
+
+def complete(database: Database, run: Row, onnx: bytes, reports: Mapping[str, Report]) -> None:
+    """Store the model with its calibrations, and make it live unless something speaks against it."""
+    recipe = fit.recipe_of(run)
+    with _unmoved(database, run) as (connection, run):
+        _record_reports(connection, reports)
+        bump_revision(connection)
+        version = models.add_model(
+            connection,
+            recipe.model,
+            run=run.id,
+            onnx=onnx,
+            scores=summary.pooled_scores(reports),
+            warnings=promotion.music_warnings(reports),
+            reports={name: summary.device_record(report) for name, report in reports.items()},
+        )
+        if recipe.calibration == "per_device":
+            gains = {name: report.calibration for name, report in reports.items() if report.calibration}
+            models.put_calibrations(connection, recipe.model, version, gains, replace=True)
+        n_silent = tasks.count_tasks(connection, run.id, run.round).total() - len(reports)
+        objection = promotion.objection(run, models.find_live(connection, recipe.model), reports, n_silent)
+        if objection is None:
+            models.make_live(connection, recipe.model, version, by_admin=False)
+        reason = objection and f"{recipe.model}:{version} is kept but not live: {objection}."
+        end_run(connection, run, "completed", reason, went_live=objection is None)
+    logger.info("Run %d completed. %s", run.id, reason or f"{recipe.model}:{version} is live.")
+
+
+def count_failure(database: Database, run: Row, cause: str) -> None:
+    work = "The export" if fit.is_scoring(run) else f"Aggregating round {run.round}"
+    work = "Making the first weights" if run.phase == "preparing" else work
+    logger.warning("Run %d: %s failed: %r", run.id, work, cause)
+    with _unmoved(database, run) as (connection, run):
+        if run.failures + 1 < MAX_FAILURES:
+            runs.change_run(connection, run, failures=run.failures + 1, **_NO_LEASE)
+        else:
+            end_run(connection, run, "failed", f"{work} failed {MAX_FAILURES} times: {cause}")
+
+
+@contextmanager
+def _unmoved(database: Database, before: Row) -> Iterator[tuple[sa.Connection, Row]]:
+    """A transaction that holds the run, if it still stands where `before` shows it."""
+    with database.write() as connection:
+        run = runs.lock_run(connection, before.id)
+        if run is None or (run.round, run.phase) != (before.round, before.phase):
+            raise Overtaken
+        yield connection, run
+
+
+def _record_reports(connection: sa.Connection, reports: Mapping[str, Report]) -> None:
+    cleared = {"trouble": None, "reason": None}
+    records = {name: cleared | {"report": summary.device_record(report)} for name, report in reports.items()}
+    devices.change_devices(connection, records)
+
+
+def _weights_of(connection: sa.Connection, run_id: int) -> bytes:
+    stored = runs.find_state(connection, run_id)
+    assert stored is not None, "a run that has left `preparing` has weights"
+    return stored.weights

@@ -1,0 +1,65 @@
+"""Looking things up for an admin."""
+
+import msgspec
+
+from service.coordinator import fit, views
+from service.coordinator.promotion import require_model
+from service.coordinator.runs import require_run
+from service.store import devices, models, runs
+from service.store.database import Database
+from trainer.errors import InputError
+
+
+def list_runs(database: Database) -> list[views.Run]:
+    with database.read() as connection:
+        return [views.run_view(row) for row in runs.list_runs(connection)]
+
+
+def find_run(database: Database, run_id: int) -> views.Run:
+    with database.read() as connection:
+        return views.run_view(require_run(next(iter(runs.list_runs(connection, run_id)), None)))
+
+
+def list_rounds(database: Database, run_id: int, after: int) -> list[views.Round]:
+    with database.read() as connection:
+        require_run(runs.find_run(connection, run_id))
+        return [views.round_view(row) for row in runs.list_closed_rounds(connection, run_id, after)]
+
+
+def list_devices(database: Database) -> list[views.Device]:
+    with database.read() as connection:
+        return sorted(map(views.device_view, devices.list_devices(connection)), key=lambda view: view.name)
+
+
+def list_models(database: Database) -> list[views.Model]:
+    with database.read() as connection:
+        return [views.model_view(row) for row in models.list_models(connection)]
+
+
+def find_live_model(database: Database, name: str) -> views.LiveModel:
+    with database.read() as connection:
+        row = models.find_model(connection, name)
+    if row is None:
+        raise InputError(
+            "unknown_model", "No model is live under this name; train one with `feddoa runs start`."
+        )
+    return msgspec.convert(msgspec.structs.asdict(views.model_view(row)), views.LiveModel)
+
+
+def find_model(database: Database, name: str, version: int) -> views.ModelDetails:
+    with database.read() as connection:
+        row = require_model(connection, name, version)
+        reports = models.find_reports(connection, name, version)
+        calibrations = models.find_calibrations(connection, name, version)
+    return views.ModelDetails(
+        **msgspec.structs.asdict(views.model_view(row)),
+        recipe=fit.recipe_fields(row),
+        calibrated=sorted(device for device, (owner, _) in calibrations.items() if owner == version),
+        devices=[views.DeviceReport(name=device, **reports[device]) for device in sorted(reports)],
+    )
+
+
+def find_onnx(database: Database, name: str, version: int) -> bytes:
+    with database.read() as connection:
+        require_model(connection, name, version)
+        return models.find_onnx(connection, name, version) or b""

@@ -1,0 +1,124 @@
+"""The heavy work of a run, all of it in child processes and outside any transaction."""
+
+import json
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from service.pool import JobFailed, Pool, PoolFull
+from service.store import runs, tasks
+from service.store.database import Database
+from trainer.errors import InputError
+from trainer.federation.aggregation import Update, aggregate
+from trainer.federation.messages import Report, decode_update
+from trainer.federation.recipe import Recipe
+from trainer.federation.weights import decode_state, encode_state
+
+TIMEOUT_S = 900.0
+_TORCH_PROCESSES = 2
+
+
+class WorkFailed(Exception):
+    """Its text is the cause, for the admin."""
+
+
+class Overtaken(Exception):
+    """The run has moved on, or this process is stopping: the work is no longer ours to do."""
+
+
+@dataclass(frozen=True)
+class Aggregate:
+    weights: bytes
+    reports: dict[str, Report]
+    bytes_up: int
+
+
+class Children:
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+        self._slots = threading.Semaphore(_TORCH_PROCESSES)
+        self._running: set[subprocess.Popen[bytes]] = set()
+        self._stopping = False
+
+    def initial_weights(self, recipe: dict[str, Any]) -> bytes:
+        return self._learn("initial", {"recipe": recipe})
+
+    def export(self, recipe: dict[str, Any], report: dict[str, Any], weights: bytes) -> bytes:
+        return self._learn("export", {"recipe": recipe, "report": report}, weights)
+
+    def aggregate(self, database: Database, recipe: Recipe, run_id: int, number: int) -> Aggregate:
+        try:
+            return self._pool.call(_aggregate, database.url, recipe, run_id, number, timeout_s=TIMEOUT_S)
+        except (JobFailed, PoolFull) as error:
+            if self._stopping:
+                raise Overtaken from None
+            cause = "it was killed" if isinstance(error, PoolFull) else error.code.replace("_", " ")
+            raise WorkFailed(f"{cause}; set devices_per_round, or raise FEDDOA_POOL_MEMORY_BYTES.") from None
+        except InputError as error:
+            raise WorkFailed(error.detail) from None
+
+    def stop(self) -> None:
+        self._stopping = True
+        for process in list(self._running):
+            process.kill()
+
+    def _learn(self, command: str, header: dict[str, Any], weights: bytes = b"") -> bytes:
+        """Run the part that needs torch, which a process that answers requests never imports."""
+        pipe = subprocess.PIPE
+        arguments = [sys.executable, "-P", "-m", "trainer.learning", command]
+        with self._slots, subprocess.Popen(arguments, stdin=pipe, stdout=pipe, stderr=pipe) as process:
+            self._running.add(process)
+            try:
+                if self._stopping:
+                    raise Overtaken
+                output, log = process.communicate(json.dumps(header).encode() + b"\n" + weights, TIMEOUT_S)
+            except subprocess.TimeoutExpired:
+                raise WorkFailed(f"it took more than {TIMEOUT_S:g} s.") from None
+            finally:
+                process.kill()
+                self._running.discard(process)
+        if process.returncode == 0:
+            return output
+        if self._stopping:
+            raise Overtaken
+        if process.returncode < 0:
+            raise WorkFailed(f"its process died of signal {-process.returncode}.")
+        last_line = log.decode(errors="replace").strip().rpartition("\n")[2]
+        raise WorkFailed(last_line.replace("\0", "")[:500])
+
+
+@cache
+def _connect(url: str) -> Database:
+    return Database(url)
+
+
+def _aggregate(url: str, recipe: Recipe, run_id: int, number: int) -> Aggregate:
+    """Runs in the pool, and reads the updates one at a time, so that the server never holds them."""
+    reports: dict[str, Report] = {}
+    sizes: list[int] = []
+    with _connect(url).read() as connection:
+        stored = runs.find_state(connection, run_id)
+        if stored is None or stored.round != number:
+            raise Overtaken
+        counts = tasks.find_posted(connection, run_id, number)
+
+        def updates() -> Iterator[Update]:
+            for device, n_captures in counts.items():
+                body = tasks.find_update(connection, run_id, number, device)
+                if body is None:
+                    raise Overtaken
+                reports[device], state = decode_update(body)
+                sizes.append(len(body))
+                yield Update(device, n_captures, state)
+
+        n_members = len(runs.list_members(connection, run_id))
+        state = aggregate(recipe, decode_state(stored.weights), counts, updates(), n_members)
+    if not all(np.isfinite(tensor).all() for tensor in state.values()):
+        raise WorkFailed("the new weights are not finite; set clip_norm, or choose aggregation median.")
+    return Aggregate(encode_state(state), reports, sum(sizes))

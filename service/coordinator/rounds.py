@@ -1,0 +1,145 @@
+"""The rules of a round: when the first opens, who is asked, who is late, and when it freezes.
+
+Each function runs under the run's lock, and gives the changes that its caller writes to the run's row.
+"""
+
+import hashlib
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import sqlalchemy as sa
+
+from service.coordinator import fit
+from service.store import devices, models, runs, tasks
+from service.store.database import Row
+from service.store.revision import bump_revision
+from trainer.federation.recipe import Recipe
+
+HEARTBEAT_S = 1.0
+OUTAGE_S = 5.0  # so long with no replica watching, and the devices are not to blame for the delay
+
+Changes = dict[str, Any]
+
+
+def first_reason(connection: sa.Connection, run: Row) -> str:
+    ready, _, shortage = _muster(connection, run)
+    return shortage if len(ready) < fit.recipe_of(run).min_devices else "The first weights are being made."
+
+
+def gather(connection: sa.Connection, run: Row) -> Changes:
+    """Open the first round once enough fitting devices are online."""
+    ready, band_hz, shortage = _muster(connection, run)
+    # Having been seen is not enough: a device that has left since would hold the round up until its deadline.
+    members = set(runs.list_members(connection, run.id))
+    if len(ready & members) < fit.recipe_of(run).min_devices:
+        return {"reason": shortage}
+    runs.drop_members(connection, run.id, members - ready)
+    return {"band_hz": band_hz} | open_round(connection, run, 1)
+
+
+def open_round(connection: sa.Connection, run: Row, number: int) -> Changes:
+    recipe = fit.recipe_of(run)
+    asked = runs.list_members(connection, run.id)
+    changes: Changes = {"phase": "open", "round": number, "watched_at": run.now, "admitting": False}
+    if number > recipe.rounds:
+        live = models.find_live(connection, recipe.model)
+        changes |= {"status": "running", "reason": None, "live_version": live and live.version}
+    else:
+        asked = draw(recipe, number, asked)
+        runs.add_round(connection, run.id, number, run.now)
+        changes |= _standing(recipe, number, Counter(asked=len(asked)), was_admitting=False)
+    tasks.add_tasks(connection, run.id, number, asked, run.now + recipe.round_timeout_s)
+    bump_revision(connection)
+    return changes
+
+
+def draw(recipe: Recipe, number: int, members: Sequence[str]) -> list[str]:
+    """The round's participants. A device's chance hangs on the seed, the round and its name alone."""
+    if recipe.devices_per_round is None:
+        return list(members)
+
+    def ticket(name: str) -> bytes:
+        return hashlib.sha256(f"{recipe.seed} {number} {name}".encode()).digest()
+
+    return sorted(members, key=ticket)[: recipe.devices_per_round]
+
+
+def watch(connection: sa.Connection, run: Row) -> Changes:
+    """Apply deadlines to the open round, and freeze it once nobody is awaited and enough have posted."""
+    recipe = fit.recipe_of(run)
+    counts = tasks.count_tasks(connection, run.id, run.round)
+    changes: Changes = {}
+    if counts["asked"]:
+        if run.now - run.watched_at > OUTAGE_S:
+            tasks.renew_deadlines(connection, run.id, run.round, run.now + recipe.round_timeout_s)
+        if run.now - run.watched_at > HEARTBEAT_S:
+            changes["watched_at"] = run.now
+        late = tasks.miss_overdue(connection, run.id, run.round)
+        runs.drop_members(connection, run.id, late)
+        reason = f"It missed the {recipe.round_timeout_s:g} s deadline of round {run.round} in run {run.id}."
+        devices.mark_trouble(connection, late, "slow", reason)
+        counts.update(asked=-len(late), missed=len(late))
+    # The weights are final by the time of scoring, so that round waits for no quorum.
+    if not counts["asked"] and (fit.is_scoring(run) or counts["posted"] >= recipe.min_devices):
+        return changes | {"phase": "frozen", "status": "running", "reason": None, "admitting": False}
+    if not fit.is_scoring(run):
+        changes |= _standing(recipe, run.round, counts, run.admitting)
+        if changes["admitting"] and not run.admitting:
+            bump_revision(connection)
+    return changes
+
+
+def admit(connection: sa.Connection, run: Row, names: Sequence[str]) -> Changes:
+    """Make devices members, and ask them into the open round if it is short."""
+    runs.add_members(connection, run.id, names)
+    if not run.admitting:
+        return {}
+    recipe = fit.recipe_of(run)
+    counts = tasks.count_tasks(connection, run.id, run.round)
+    changes: Changes = {} if counts["asked"] else {"watched_at": run.now}
+    for name in names:
+        if _has_room(recipe, counts):
+            due_at = run.now + recipe.round_timeout_s
+            counts["asked"] += tasks.ask_again(connection, run.id, run.round, name, due_at)
+    return changes | _standing(recipe, run.round, counts, was_admitting=True)
+
+
+def _standing(recipe: Recipe, number: int, counts: Counter[str], was_admitting: bool) -> Changes:
+    if counts["posted"] + counts["asked"] >= recipe.min_devices:
+        return {"status": "running", "reason": None, "admitting": was_admitting and _has_room(recipe, counts)}
+    reason = (
+        f"Round {number} has {counts['posted']} of the {recipe.min_devices} updates that it needs, "
+        f"and waits for devices with the array {recipe.array}"
+    )
+    if counts["missed"] or counts["refused"]:
+        reason += f"; {counts['missed']} missed the deadline and {counts['refused']} had their task refused"
+    return {"status": "waiting", "reason": reason + ".", "admitting": True}
+
+
+def _has_room(recipe: Recipe, counts: Counter[str]) -> bool:
+    full = counts["posted"] + counts["asked"] >= (recipe.devices_per_round or float("inf"))
+    return counts["posted"] < recipe.min_devices and not full
+
+
+def _muster(connection: sa.Connection, run: Row) -> tuple[set[str], list[float] | None, str]:
+    """The online devices that could start the run, their band, and the sentence for when they are too few."""
+    recipe = fit.recipe_of(run)
+    online = devices.list_online(connection)
+    concerned = [device for device in online if fit.concerns(run, device.name, device.array)]
+    able = [device for device in concerned if not fit.objection(run, device.protocol, device.band_hz)]
+    band_hz = run.band_hz or fit.commonest_band(device.band_hz for device in able)
+    ready = {device.name for device in able if not fit.band_objection(band_hz, device.band_hz)}
+    wanted = (
+        f"{recipe.min_devices} {'listed ' if recipe.devices else ''}device{'s' * (recipe.min_devices > 1)}"
+    )
+    shortage = f"Waiting for {wanted} with the array {recipe.array}; {len(ready)} online."
+    if n_others := len(online) - len(concerned):
+        shortage += f" {n_others} more with another array{' or not listed' if recipe.devices else ''}."
+    if refused := [device for device in concerned if device.name not in ready]:
+        first = refused[0]
+        cause = fit.objection(run, first.protocol, first.band_hz) or fit.band_objection(
+            band_hz, first.band_hz
+        )
+        shortage += f" {len(refused)} refused. {cause}"
+    return ready, band_hz, shortage

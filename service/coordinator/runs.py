@@ -1,0 +1,118 @@
+"""Starting a run, and ending one."""
+
+import json
+import re
+import secrets
+from typing import Any
+
+import sqlalchemy as sa
+
+from service.coordinator import fit, rounds
+from service.store import models, runs, tasks
+from service.store.database import Database, Row
+from service.store.revision import bump_revision
+from trainer.errors import InputError
+from trainer.federation.messages import PROTOCOL
+from trainer.federation.recipe import NAME_PATTERN, Recipe, parse_recipe
+
+MAX_UNFINISHED_RUNS = 100
+
+# What a run takes from its `init_from` unless it says otherwise.
+_INHERITED = ("array", "grid", "architecture", "calibration")
+
+
+def start_run(database: Database, given: Any) -> int:
+    with database.write() as connection:
+        run = add_run(connection, given)
+        runs.change_run(connection, run, reason=rounds.first_reason(connection, run))
+    return run.id
+
+
+def add_run(connection: sa.Connection, given: Any) -> Row:
+    bump_revision(connection)
+    recipe, source = _complete(connection, given)
+    unfinished = runs.list_unfinished(connection)
+    if len(unfinished) >= MAX_UNFINISHED_RUNS:
+        raise InputError("too_many_runs", f"{MAX_UNFINISHED_RUNS} runs are unfinished; cancel one first.")
+    _require_like_namesakes(connection, recipe, unfinished)
+    band_hz = source.band_hz if source else None
+    run_id = runs.add_run(
+        connection,
+        key=secrets.token_hex(16),
+        protocol=PROTOCOL,
+        recipe=json.dumps(recipe.model_dump(mode="json")),
+        band_hz=[recipe.frequency_hz] * 2 if recipe.frequency_hz else band_hz,
+        covered_deg=source.covered_deg if source else [],
+    )
+    return require_run(runs.lock_run(connection, run_id))
+
+
+def cancel_run(database: Database, run_id: int) -> None:
+    with database.write() as connection:
+        run = require_run(runs.lock_run(connection, run_id))
+        if run.status in ("completed", "failed"):
+            raise InputError("run_ended", f"The run has already {run.status}, so there is nothing to cancel.")
+        if run.status != "cancelled":
+            end_run(connection, run, "cancelled", "An admin cancelled the run.")
+
+
+def end_run(connection: sa.Connection, run: Row, status: str, reason: str | None, **columns: Any) -> None:
+    """The run keeps its last weights, its closed rounds and its receipts."""
+    tasks.keep_only_receipts(connection, run.id, run.round)
+    runs.drop_members(connection, run.id)
+    ending = {"phase": "ended", "admitting": False, "lease_holder": None, "finished_at": run.now}
+    runs.change_run(connection, run, status=status, reason=reason, **ending, **columns)
+    bump_revision(connection)
+
+
+def require_run(run: Row | None) -> Row:
+    if run is None:
+        raise InputError("unknown_run", "No run has this id; `feddoa runs list` shows them all.")
+    return run
+
+
+def find_source(connection: sa.Connection, init_from: str) -> Row:
+    """The model that NAME or NAME:VERSION stands for."""
+    name, colon, version = init_from.partition(":")
+    source = None
+    if re.fullmatch(NAME_PATTERN, name) and (not colon or re.fullmatch(r"[0-9]{1,9}", version)):
+        source = models.find_model(connection, name, int(version) if colon else None)
+    if source is None:
+        raise InputError(
+            "bad_recipe", "The recipe's init_from names no model; `feddoa models list` shows them."
+        )
+    return source
+
+
+def _complete(connection: sa.Connection, given: Any) -> tuple[Recipe, Row | None]:
+    """The recipe with every value filled in, and the model that it goes on from."""
+    if not (isinstance(given, dict) and isinstance(given.get("init_from"), str)):
+        return parse_recipe(given), None
+    source = find_source(connection, given["init_from"])
+    inherited = {field: fit.recipe_fields(source)[field] for field in _INHERITED}
+    stated = {field: value for field, value in given.items() if value is not None or field not in inherited}
+    recipe = parse_recipe(inherited | stated | {"init_from": f"{source.name}:{source.version}"})
+    before = fit.recipe_of(source)
+    if not _same_view(recipe, before) or recipe.architecture != before.architecture:
+        raise InputError(
+            "bad_recipe",
+            "A run keeps the array, grid and architecture of its init_from; leave them out of the recipe.",
+        )
+    return recipe, source
+
+
+def _require_like_namesakes(connection: sa.Connection, recipe: Recipe, unfinished: list[Row]) -> None:
+    """All versions of a name share array and grid, so that a promotion never breaks a client."""
+    live = models.find_model(connection, recipe.model)
+    for other in map(fit.recipe_of, [live, *unfinished] if live else unfinished):
+        if other.model == recipe.model and not _same_view(recipe, other):
+            grid = other.grid
+            raise InputError(
+                "model_conflict",
+                f"This model name is in use for the array {other.array} on the grid {grid.start_deg:g}° to "
+                f"{grid.stop_deg:g}° in steps of {grid.step_deg:g}°; keep both, or set another `model`.",
+            )
+
+
+def _same_view(recipe: Recipe, other: Recipe) -> bool:
+    return fit.same_array(recipe.array, other.array) and recipe.grid == other.grid

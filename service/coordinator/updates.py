@@ -1,0 +1,136 @@
+"""A device's side of a round: it fetches the state, and posts an update or declines."""
+
+import math
+import threading
+from dataclasses import dataclass
+from typing import IO
+
+import msgspec
+import sqlalchemy as sa
+from trainer.estimation.scoring import Scores
+
+from service.coordinator import fit
+from service.coordinator.access import authenticate
+from service.coordinator.calibrations import check_gains
+from service.coordinator.runs import require_run
+from service.store import devices, runs, tasks
+from service.store.database import Database, Row
+from trainer.errors import InputError
+from trainer.federation.aggregation import update_layout
+from trainer.federation.messages import MAX_CAPTURES, Receipt, Report, decode_update
+from trainer.federation.weights import MAX_HEADER_BYTES, Layout, check_state, decode_state
+
+ASK_AGAIN_S = 30.0
+_CACHED_STATES = 4
+
+
+@dataclass(frozen=True)
+class OpenRound:
+    """What all tasks of one round share. It never changes, so each process keeps the last few."""
+
+    run: int
+    number: int
+    state: bytes
+    layout: Layout
+    max_update_bytes: int
+    n_gains: int | None  # of the calibration that an update may bring
+
+
+_open_rounds: dict[tuple[str, int], OpenRound] = {}
+_loading = threading.Lock()
+
+
+def find_task(database: Database, token: str, run_id: int, number: int) -> tuple[str, OpenRound | Receipt]:
+    """The token's device, and the round in which it may still post or the receipt of what it has posted."""
+    device = authenticate(database, token).name
+    with database.read() as connection:
+        run = require_run(tasks.find_run_and_task(connection, run_id, number, device))
+        if run.status == "posted":
+            return device, Receipt(run_id, number, run.n_captures)
+        _require_open(run, number, has_task=run.status is not None)
+        return device, _open_rounds.get((run.key, number)) or _load_round(connection, run)
+
+
+def post_update(database: Database, device: str, task: OpenRound, file: IO[bytes]) -> tuple[Receipt, bool]:
+    """Check and store an update. Also says whether the run may now move."""
+    body = file.read()
+    return _store(database, device, task, check_update(body, task), body)
+
+
+def refuse(database: Database, device: str, task: OpenRound, reason: str) -> None:
+    """The round stops waiting for the device, and the admin sees why."""
+    with database.write() as connection:
+        run = require_run(runs.lock_run(connection, task.run))
+        is_open = (run.phase, run.round) == ("open", task.number)
+        if is_open and tasks.refuse_task(connection, run.id, run.round, device, run.now + ASK_AGAIN_S):
+            devices.mark_trouble(connection, [device], "refused", reason)
+
+
+def check_update(body: bytes, task: OpenRound) -> Report:
+    report, state = decode_update(body)
+    check_state(state, task.layout)
+    for scores in (report.scores, report.live_scores):
+        if scores is not None and not _plausible(scores):
+            raise InputError("bad_scores", "A score in the report is outside the range that it can have.")
+    if report.calibration is not None and task.n_gains is not None:
+        check_gains(report.calibration, task.n_gains)
+    return report
+
+
+def _store(
+    database: Database, device: str, task: OpenRound, report: Report, body: bytes
+) -> tuple[Receipt, bool]:
+    with database.write() as connection:
+        run = require_run(runs.lock_run(connection, task.run))
+        asked = tasks.find_task(connection, run.id, task.number, device)
+        if asked is not None and asked.status == "posted":
+            return Receipt(run.id, task.number, asked.n_captures), False
+        _require_open(run, task.number, has_task=asked is not None)
+        if objection := fit.band_objection(run.band_hz, report.band_hz):
+            raise InputError("mixed_bands", objection)
+        tasks.add_update(connection, run.id, run.round, device, report.n_captures, body)
+        runs.change_run(connection, run, band_hz=fit.widen(run.band_hz, report.band_hz))
+        if asked is not None and asked.status == "missed":
+            runs.add_members(connection, run.id, [device])
+        may_move = run.admitting or not tasks.any_asked(connection, run.id, run.round)
+    return Receipt(run.id, task.number, report.n_captures), may_move
+
+
+def _require_open(run: Row, number: int, has_task: bool) -> None:
+    if number < run.round or (number == run.round and run.phase != "open"):
+        raise round_closed()
+    if not has_task:
+        raise InputError("no_task", "This device has no task in that round; ask for work.")
+
+
+def round_closed() -> InputError:
+    return InputError("round_closed", "The round is over for this device; ask for new work.")
+
+
+def _load_round(connection: sa.Connection, run: Row) -> OpenRound:
+    with _loading:
+        if (run.key, run.round) not in _open_rounds:
+            stored = runs.find_state(connection, run.id)
+            if stored is None or stored.round != run.round:
+                raise round_closed()
+            recipe = fit.recipe_of(run)
+            layout = {} if fit.is_scoring(run) else update_layout(recipe, decode_state(stored.weights))
+            # Room for every tensor in the widest type, so that a wrong type is refused as such.
+            limit = 2 * MAX_HEADER_BYTES + sum(8 * math.prod(shape) for shape, _ in layout.values())
+            n_gains = recipe.parsed_array.size if recipe.calibration == "per_device" else None
+            if len(_open_rounds) >= _CACHED_STATES:
+                del _open_rounds[next(iter(_open_rounds))]
+            _open_rounds[run.key, run.round] = OpenRound(
+                run.id, run.round, stored.weights, layout, limit, n_gains
+            )
+        return _open_rounds[run.key, run.round]
+
+
+def _plausible(scores: Scores) -> bool:
+    values = msgspec.structs.asdict(scores)
+    n_captures = values.pop("n_captures")
+    in_range = all(
+        value is None or 0 <= value <= (1 if name == "accuracy" else 360 if name.endswith("_deg") else 360**2)
+        for name, value in values.items()
+    )
+    return in_range and 1 <= n_captures <= MAX_CAPTURES

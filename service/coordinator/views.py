@@ -1,0 +1,165 @@
+"""What an admin is shown of runs, rounds, devices and models."""
+
+from datetime import UTC, datetime
+from typing import Any, Literal
+
+from msgspec import Struct
+
+from service.coordinator import fit
+from service.store.database import Row
+
+Scores = dict[str, Any] | None
+Stretches = list[list[float]]
+_ROUND_SCORES = ("accuracy", "msae", "mean_error_deg", "music_msae", "music_mean_error_deg")
+
+
+class Run(Struct):
+    id: int
+    status: Literal["waiting", "running", "completed", "cancelled", "failed"]
+    reason: str | None
+    rounds_completed: int
+    model: str | None
+    went_live: bool | None
+    scores: Scores
+    warnings: list[str]
+    created_at: datetime
+    finished_at: datetime | None
+    recipe: dict[str, Any]
+
+
+class Round(Struct):
+    number: int
+    n_devices: int
+    n_captures: int
+    loss: float | None
+    accuracy: float | None
+    msae: float | None
+    mean_error_deg: float | None
+    music_msae: float | None
+    music_mean_error_deg: float | None
+    opened_at: datetime
+    closed_at: datetime
+    duration_s: float
+    bytes_down: int
+    bytes_up: int
+
+
+class Device(Struct):
+    name: str
+    status: Literal["online", "offline", "slow", "refused", "revoked"]
+    reason: str | None
+    online: bool
+    array: str | None
+    band_hz: list[float] | None
+    protocol: int | None
+    enrolled_at: datetime
+    seen_at: datetime | None
+    n_captures: int | None
+    scores: Scores
+    covered_deg: Stretches | None
+
+
+class LiveModel(Struct):
+    model: str
+    name: str
+    version: int
+    array: str
+    grid: dict[str, float]
+    architecture: str
+    per_device: bool
+    band_hz: list[float] | None
+
+
+class Model(LiveModel):
+    live: bool
+    run: int
+    created_at: datetime
+    size_bytes: int
+    scores: Scores
+    covered_deg: Stretches
+
+
+class DeviceReport(Struct):
+    name: str
+    n_captures: int
+    scores: Scores
+    live_scores: Scores
+    covered_deg: Stretches
+
+
+class ModelDetails(Model):
+    recipe: dict[str, Any]
+    calibrated: list[str]
+    devices: list[DeviceReport]
+
+
+def run_view(row: Row) -> Run:
+    recipe = fit.recipe_of(row)
+    return Run(
+        id=row.id,
+        status=row.status,
+        reason=row.reason,
+        rounds_completed=max(row.round - 1, 0),
+        model=row.version and f"{recipe.model}:{row.version}",
+        went_live=row.went_live,
+        scores=row.scores,
+        warnings=[*fit.recipe_warnings(row), *(row.warnings or ())],
+        created_at=_time(row.created_at),
+        finished_at=row.finished_at and _time(row.finished_at),
+        recipe=fit.recipe_fields(row),
+    )
+
+
+def round_view(row: Row) -> Round:
+    summary = dict(row.summary)
+    scores = summary.pop("scores") or {}
+    return Round(
+        number=row.number,
+        opened_at=_time(row.opened_at),
+        closed_at=_time(row.closed_at),
+        duration_s=round(row.closed_at - row.opened_at, 4),
+        **summary,
+        **{name: scores.get(name) for name in _ROUND_SCORES},
+    )
+
+
+def device_view(row: Row) -> Device:
+    revoked, report = row.revoked_at is not None, row.report or {}
+    return Device(
+        name=row.name,
+        status="revoked" if revoked else row.trouble or ("online" if row.online else "offline"),
+        reason=None if revoked else row.reason,
+        online=bool(row.online),
+        array=row.array,
+        band_hz=row.band_hz,
+        protocol=row.protocol,
+        enrolled_at=_time(row.enrolled_at),
+        seen_at=row.seen_at and _time(row.seen_at),
+        n_captures=report.get("n_captures"),
+        scores=report.get("scores"),
+        covered_deg=report.get("covered_deg"),
+    )
+
+
+def model_view(row: Row) -> Model:
+    recipe = fit.recipe_fields(row)
+    return Model(
+        model=f"{row.name}:{row.version}",
+        name=row.name,
+        version=row.version,
+        live=bool(row.live),
+        run=row.run,
+        array=recipe["array"],
+        grid=recipe["grid"],
+        architecture=recipe["architecture"],
+        per_device=recipe["calibration"] == "per_device",
+        band_hz=row.band_hz,
+        created_at=_time(row.created_at),
+        size_bytes=row.size_bytes,
+        scores=row.scores,
+        covered_deg=row.covered_deg,
+    )
+
+
+def _time(seconds: float) -> datetime:
+    return datetime.fromtimestamp(round(seconds, 3), UTC)

@@ -1,0 +1,183 @@
+"""What there is to do for devices that ask. They are answered in batches, at a few queries for each batch."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import sqlalchemy as sa
+
+from service.coordinator import fit, rounds
+from service.store import devices, models, runs, tasks
+from service.store.database import Database, Row
+from trainer.federation.messages import Ending, Live, Presence, Task, Work, encode
+
+GRACE_S = 20.0  # a device counts as online for this long after its wait, to ask again
+
+
+@dataclass(eq=False)
+class Caller:
+    """One request for work."""
+
+    device: Row
+    presence: Presence
+    recorded: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.device.name
+
+
+@dataclass
+class Findings:
+    work: dict[Caller, Work] = field(default_factory=dict)
+    revoked: list[Caller] = field(default_factory=list)
+    joined: list[int] = field(default_factory=list)  # runs that have new members
+    any_run: bool = False
+
+
+def find_work(database: Database, callers: Sequence[Caller]) -> Findings:
+    findings = Findings()
+    with database.read() as connection:
+        # New callers have only just been authenticated; the others may have been revoked while they waited.
+        waited = {caller.device.token_sha256 for caller in callers if caller.recorded}
+        lost = waited - devices.find_valid_tokens(connection, waited) if waited else set()
+        unfinished = runs.list_unfinished(connection)
+    findings.any_run = bool(unfinished)
+    findings.revoked = [caller for caller in callers if caller.device.token_sha256 in lost]
+    callers = [caller for caller in callers if caller.device.token_sha256 not in lost]
+    _record_presence(database, callers)
+    found: dict[str, Task] = {}
+    for run in reversed(unfinished):  # so that the oldest run's task wins
+        found |= _tasks_in(database, run, callers, findings)
+    with database.read() as connection:
+        ended = _endings(connection, {c.presence.run for c in callers} - {run.id for run in unfinished})
+        lives: dict[Caller, Live] = {}
+        for model in models.list_live_models(connection):
+            found = _calibrate_tasks(connection, model, callers) | found
+            lives |= _new_lives(connection, model, callers)
+    for caller in callers:
+        work = Work(found.get(caller.name), lives.get(caller), ended.get(caller.presence.run))
+        if work != Work():
+            findings.work[caller] = work
+    return findings
+
+
+def mark_gone(database: Database, name: str) -> None:
+    with database.write() as connection:
+        devices.change_devices(connection, {name: {"online_until": 0}})
+
+
+def _record_presence(database: Database, callers: Sequence[Caller]) -> None:
+    """Write only what is news, so that a device in quick rounds costs no write for each."""
+    changes = {}
+    for caller in callers:
+        device, presence = caller.device, caller.presence
+        band_hz = presence.band_hz and list(presence.band_hz)
+        same = (device.protocol, device.array, device.band_hz) == (presence.protocol, presence.array, band_hz)
+        if not (caller.recorded or (same and device.online_for_s > presence.wait_s + GRACE_S / 2)):
+            facts = {"protocol": presence.protocol, "array": presence.array, "band_hz": band_hz}
+            changes[caller.name] = facts | {"online_for_s": presence.wait_s + GRACE_S}
+    if changes:
+        with database.write() as connection:
+            devices.mark_seen(connection, changes)
+    for caller in callers:
+        caller.recorded = True
+
+
+def _tasks_in(database: Database, run: Row, callers: Sequence[Caller], findings: Findings) -> dict[str, Task]:
+    """Settle the callers' membership of one run, and give their open tasks in it."""
+    names = [caller.name for caller in callers]
+    with database.read() as connection:
+        standings = tasks.find_standings(connection, run.id, names)
+    joining, leaving, refused = [], [], {}
+    for caller in callers:
+        presence, standing = caller.presence, standings.get(caller.name)
+        concerned = fit.concerns(run, caller.name, presence.array)
+        objection = fit.objection(run, presence.protocol, presence.band_hz) if concerned else None
+        if concerned and not objection:
+            if standing is None or (run.admitting and _may_be_asked(standing)):
+                joining.append(caller)
+        elif standing is not None:
+            leaving.append(caller.name)
+        if objection and objection != caller.device.reason:
+            refused[caller.name] = {"trouble": "refused", "reason": objection}
+    if joining or leaving or refused:
+        with database.write() as connection:
+            _change_members(connection, run.id, joining, leaving)
+            devices.change_devices(connection, refused)
+            standings = tasks.find_standings(connection, run.id, names)
+        findings.joined.append(run.id)
+    # A task of a later round than `run` shows is found on the next look, which that round's opening causes.
+    asked = [name for name, row in standings.items() if (row.status, row.round) == ("asked", run.round)]
+    return dict.fromkeys(asked, _task_of(run)) if asked else {}
+
+
+def _may_be_asked(standing: Row) -> bool:
+    return standing.status in (None, "missed") or (standing.status == "refused" and standing.due)
+
+
+def _change_members(
+    connection: sa.Connection, run_id: int, joining: list[Caller], leaving: list[str]
+) -> None:
+    run = runs.lock_run(connection, run_id)
+    if run is None or run.phase == "ended":
+        return
+    runs.drop_members(connection, run.id, leaving)
+    for name in leaving:
+        tasks.withdraw_task(connection, run.id, run.round, name)
+    valid = devices.find_valid_tokens(connection, [caller.device.token_sha256 for caller in joining])
+    names = sorted({caller.name for caller in joining if caller.device.token_sha256 in valid})
+    runs.change_run(connection, run, **rounds.admit(connection, run, names))
+
+
+def _task_of(run: Row) -> Task:
+    scoring = fit.is_scoring(run)
+    return Task(
+        kind="score" if scoring else "train",
+        run=run.id,
+        run_key=run.key,
+        recipe=fit.recipe_fields(run),
+        round=run.round,
+        model=f"{fit.recipe_of(run).model}:{run.live_version}" if scoring and run.live_version else None,
+    )
+
+
+def _endings(connection: sa.Connection, run_ids: set[int | None]) -> dict[int | None, Ending]:
+    found = [runs.find_run(connection, run_id) for run_id in run_ids if run_id is not None]
+    return {run.id: run.status for run in found if run is not None and run.phase == "ended"}
+
+
+def _calibrate_tasks(connection: sa.Connection, model: Row, callers: Sequence[Caller]) -> dict[str, Task]:
+    if fit.recipe_of(model).calibration != "per_device":
+        return {}
+    fitting = {
+        caller.name
+        for caller in callers
+        if fit.concerns(model, caller.name, caller.presence.array)
+        and not fit.objection(model, caller.presence.protocol, caller.presence.band_hz)
+    }
+    reference = f"{model.name}:{model.version}"
+    task = Task(
+        kind="calibrate", run=model.run, run_key=model.key, recipe=fit.recipe_fields(model), model=reference
+    )
+    return dict.fromkeys(fitting - models.find_answered(connection, model.name, model.version, fitting), task)
+
+
+def _new_lives(connection: sa.Connection, model: Row, callers: Sequence[Caller]) -> dict[Caller, Live]:
+    recipe = fit.recipe_of(model)
+    followers = [
+        caller
+        for caller in callers
+        if caller.presence.model == model.name and fit.same_array(recipe.array, caller.presence.array)
+    ]
+    calibrations = {}
+    if followers and recipe.calibration == "per_device":
+        names = [caller.name for caller in followers]
+        calibrations = models.find_calibrations(connection, model.name, model.version, names)
+    lives = {}
+    for caller in followers:
+        _, gains = calibrations.get(caller.name, (None, None))
+        tag = hashlib.sha256(encode([model.key, gains])).hexdigest()[:32]
+        if tag != caller.presence.live_tag:
+            lives[caller] = Live(f"{model.name}:{model.version}", gains, tag)
+    return lives

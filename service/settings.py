@@ -1,0 +1,75 @@
+"""The server's settings. Each is also an environment variable: `state_dir` is FEDDOA_STATE_DIR."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, StringConstraints, ValidationError
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from trainer.errors import InputError
+
+DEFAULT_STATE_DIR = Path("feddoa-state")
+
+# What can stand in an HTTP header.
+Token = Annotated[str, StringConstraints(strip_whitespace=True, pattern=r"^[ -~]+$")]
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="FEDDOA_", env_ignore_empty=True, frozen=True)
+
+    host: str = "127.0.0.1"
+    port: int = Field(default=8000, ge=0, le=65535)
+    state_dir: Path = DEFAULT_STATE_DIR
+    database: str | None = Field(default=None, repr=False)
+    workers: int = Field(default=1, ge=1, le=256)
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    admin_token: Token | None = Field(default=None, repr=False)
+    enroll_token: Token | None = Field(default=None, repr=False)
+    estimate_token: Token | None = Field(default=None, repr=False)
+    max_body_bytes: int = Field(default=128 << 20, ge=1024)
+    pool_workers: int = Field(default=2, ge=1, le=256)
+    pool_memory_bytes: int = Field(default=2 << 30, ge=1 << 29)
+
+    @property
+    def database_url(self) -> str:
+        if self.database:
+            return self.database
+        from sqlalchemy import URL  # imported here, since the admin commands need this module but no SQL
+
+        path = self.state_dir.expanduser().resolve() / "feddoa.db"
+        return URL.create("sqlite", database=str(path)).render_as_string()
+
+
+def load_settings(**flags: Any) -> Settings:
+    """Flags that were given, over the environment, over the defaults."""
+    try:
+        return Settings(**{name: value for name, value in flags.items() if value is not None})
+    except ValidationError as error:
+        first = error.errors(include_input=False)[0]
+        name = str(first["loc"][0])
+        detail = f"The setting {name} (FEDDOA_{name.upper()}) is not valid: {first['msg']}."
+        raise InputError("bad_setting", detail) from None
+
+
+def token_path(state_dir: Path, kind: Literal["admin", "enroll"]) -> Path:
+    return state_dir.expanduser() / f"{kind}_token"
+
+
+def read_token(state_dir: Path, kind: Literal["admin", "enroll"]) -> str | None:
+    """The token that a server generated in this state folder."""
+    try:
+        return token_path(state_dir, kind).read_text().strip() or None
+    except FileNotFoundError:
+        return None
+
+
+def write_token(state_dir: Path, kind: Literal["admin", "enroll"], token: str) -> None:
+    path = token_path(state_dir, kind)
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    draft = path.with_suffix(f".{os.getpid()}")
+    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
+        print(token, file=file, flush=True)
+        os.fsync(file.fileno())
+    draft.replace(path)
