@@ -12,7 +12,7 @@ BENCHMARKS = {
     "requests": "one JSON covariance, beside MLServer and LitServe",
     "batches": "4,096 covariances, beside onnxruntime alone and two MUSIC libraries",
     "interference": "single requests while batches and rounds are under way",
-    "footprint": "a worker's memory and an idle agent's CPU",
+    "footprint": "a serving worker's memory",
     "rounds": "rounds of 6 to 1,000 devices, beside Flower",
     "training": "the local step, and the cost of reaching an accuracy",
 }
@@ -27,12 +27,17 @@ def main() -> int:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("names", nargs="*", metavar="NAME")
-    names = parser.parse_args().names or list(BENCHMARKS)
+    parser.add_argument(
+        "--short", action="store_true", help="only show that they work; the figures are rough"
+    )
+    arguments = parser.parse_args()
+    names = arguments.names or list(BENCHMARKS)
     if not set(names) <= set(BENCHMARKS):
         parser.error(f"the benchmarks are {', '.join(BENCHMARKS)}")
 
     print(f"On {hardware()}. Figures are the median (lowest–highest) of alternating runs.\n", flush=True)
     env = os.environ | ONE_THREAD | {"ORT_DISABLE_TELEMETRY": "1"}
+    env["FEDDOA_BENCHMARKS_SHORT"] = "1" if arguments.short else ""
     failed = []
     for name in names:
         progress(f"{name}: {BENCHMARKS[name]}")

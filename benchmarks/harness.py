@@ -14,9 +14,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import httpx
+import numpy as np
 import psutil
 
 PEERS = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "feddoa-benchmarks"
+SHORT = bool(os.environ.get("FEDDOA_BENCHMARKS_SHORT"))  # set by --short
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,12 @@ def alternate(contenders: Mapping[str, Callable[[], float]], repeats: int = 5) -
         for label, measure in contenders.items():
             values[label].append(measure())
     return {label: Sample(measured) for label, measured in values.items()}
+
+
+def require_agreement(agrees: np.ndarray, share: float) -> None:
+    """A time means nothing unless the answers are the same."""
+    if np.mean(agrees) < share:
+        raise RuntimeError(f"Only {np.mean(agrees):.1%} of the answers agree, and {share:.1%} must.")
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -85,7 +93,9 @@ def running(
 ) -> Iterator[subprocess.Popen[bytes]]:
     """A process that ends with the block, its children too. Its output shows only if the block fails."""
     with tempfile.TemporaryFile() as log:
-        process = subprocess.Popen(command, env={**os.environ, **(env or {})}, cwd=cwd, stdout=log, stderr=log)
+        process = subprocess.Popen(
+            command, env={**os.environ, **(env or {})}, cwd=cwd, stdout=log, stderr=log
+        )
         try:
             yield process
         except Exception:
@@ -97,6 +107,16 @@ def running(
                 with contextlib.suppress(psutil.NoSuchProcess):
                     member.kill()
             process.wait()
+
+
+@contextlib.contextmanager
+def paused(pids: Iterable[int]) -> Iterator[None]:
+    """Stop these processes and their children for the block: some peers poll while idle."""
+    with contextlib.ExitStack() as stack:
+        for member in [member for pid in pids for member in family(pid)]:
+            member.suspend()
+            stack.callback(member.resume)
+        yield
 
 
 def wait_for(url: str, timeout_s: float = 120) -> None:

@@ -1,0 +1,74 @@
+"""What the serving benchmarks share: briefly trained models of scene `paper`, fresh captures, and a server."""
+
+import contextlib
+import io
+import json
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from trainer.learning.export import export_model
+
+from benchmarks.load import Request
+from tests.servers import add_model, running_server
+from trainer.captures.scenes import scene_captures
+from trainer.federation.recipe import Recipe
+from trainer.learning.networks import initial_state
+from trainer.studies.federation import run_round
+
+ARCHITECTURES = ("manifold", "cnn")
+BATCH = 4096
+GRID = {"start_deg": -60, "stop_deg": 60, "step_deg": 2}
+
+
+def recipe_of(architecture: str) -> dict[str, Any]:
+    """Each model goes by the name of its architecture."""
+    return {"model": architecture, "architecture": architecture, "grid": GRID}
+
+
+def train(architecture: str) -> bytes:
+    recipe = Recipe.model_validate(recipe_of(architecture))
+    devices = {f"device-{seed}": scene_captures("paper", 2400, seed) for seed in range(2)}
+    state = initial_state(recipe)
+    for number in range(1, 11):
+        state, _ = run_round(recipe, state, devices, {}, number)
+    return export_model(recipe, state, {"scores": {}, "covered_deg": [[-60, 60]], "band_hz": None})
+
+
+def covariances(n: int) -> np.ndarray:
+    return scene_captures("paper", n, seed=100, noise_covariance=False).covariance.astype(np.complex64)
+
+
+def json_request(url: str, covariance: np.ndarray) -> Request:
+    parts = {"real": covariance.real.tolist(), "imag": covariance.imag.tolist()}
+    return Request(url, json.dumps({"covariance": parts}).encode())
+
+
+def npy_request(url: str, batch: np.ndarray) -> Request:
+    file = io.BytesIO()
+    np.save(file, batch)
+    return Request(url, file.getvalue(), "application/x-npy")
+
+
+def angles_of(answer: bytes) -> np.ndarray:
+    return np.array([estimate["angle_deg"] for estimate in json.loads(answer)["estimates"]])
+
+
+@contextlib.contextmanager
+def serving(*architectures: str) -> Iterator[tuple[Any, Path]]:
+    """`feddoa serve` with its defaults, and a folder that holds each live model as ARCHITECTURE.onnx."""
+    with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as stack:
+        folder = Path(name)
+        server = stack.enter_context(running_server(folder))
+        for architecture in architectures:
+            onnx = train(architecture)
+            (folder / f"{architecture}.onnx").write_bytes(onnx)
+            add_model(server, onnx, recipe_of(architecture))
+        try:
+            yield server, folder
+        finally:
+            with contextlib.redirect_stdout(sys.stderr):  # the server's log is no part of the tables
+                stack.close()
