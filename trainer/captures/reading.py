@@ -1,6 +1,7 @@
 """The one way from files to captures, for commands, uploads and agents alike."""
 
 import logging
+import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,14 +15,12 @@ from trainer.captures import readers
 from trainer.captures.capture_set import CaptureSet, concatenate
 from trainer.captures.labels import Label, find_labels, recordings_in
 from trainer.captures.options import ReadOptions
-from trainer.captures.readers.numpy_files import read_npy
+from trainer.captures.readers.numpy_files import read_npy as read_npy
 from trainer.captures.recordings.cutting import Notes, cut, with_channels
 from trainer.captures.recordings.segments import Note, Recording, Segment, is_one_channel, paired, stack
 from trainer.captures.recordings.sources import Source, base_name, from_bytes, from_path, together
 from trainer.captures.text import shown
 from trainer.errors import InputError
-
-__all__ = ["ReadOptions", "Reading", "read_captures", "read_npy", "read_recordings", "read_upload", "stream"]
 
 _DEFAULTS = ReadOptions()
 _BATCH = 256
@@ -36,12 +35,20 @@ class Reading:
     files: list[str]
     notes: Notes
 
-    def annotate(self, estimates: list[dict[str, Any]]) -> list[dict[str, Any]]:
-        """Add the notes to the warnings of these captures' estimates."""
+    def annotate(
+        self, estimates: list[dict[str, Any]], options: ReadOptions = _DEFAULTS, named: bool = False
+    ) -> list[dict[str, Any]]:
+        """Add to these captures' estimates the notes, and what is known of time, compass bearing and file."""
         for row, notes in self.notes.items():
             if "warnings" in estimates[row]:
                 estimates[row]["warnings"] = [*estimates[row]["warnings"], *map(asdict, notes)]
-        return estimates
+        if self.captures.time_s is not None:
+            for estimate, time_s in zip(estimates, self.captures.time_s.tolist(), strict=True):
+                estimate["time_s"] = round(time_s, 6) if math.isfinite(time_s) else None
+        if named or len(set(self.files)) > 1:
+            for estimate, file in zip(estimates, self.files, strict=True):
+                estimate["file"] = shown(file, 500)
+        return add_bearings(estimates, options.heading_deg)
 
     def rows_by_note(self) -> dict[Note, list[int]]:
         rows: dict[Note, list[int]] = {}
@@ -49,6 +56,20 @@ class Reading:
             for note in notes:
                 rows.setdefault(note, []).append(row)
         return rows
+
+
+def add_bearings(estimates: list[dict[str, Any]], heading_deg: float | None) -> list[dict[str, Any]]:
+    if heading_deg is not None:
+        for estimate in estimates:
+            for item in (estimate, *(estimate.get("sources") or ())):
+                if item.get("angle_deg") is not None:
+                    item["bearing_deg"] = round((heading_deg - item["angle_deg"]) % 360, 4) % 360
+    return estimates
+
+
+def apply_options(captures: CaptureSet, options: ReadOptions) -> CaptureSet:
+    """Channel order, sign convention, snapshot count and frequency, for captures that came as covariances."""
+    return _in_our_sign(_completed(captures, options), options)
 
 
 def read_captures(paths: Sequence[Path], options: ReadOptions = _DEFAULTS) -> CaptureSet:
@@ -157,9 +178,11 @@ def _parts(recording: Recording, options: ReadOptions) -> Iterator[Reading]:
         else:
             batches = [(_completed(part, options), {})]
         for captures, notes in batches:
-            if options.conjugate:
-                captures = _transformed(captures, np.conj)
-            yield Reading(captures, [recording.name] * len(captures), notes)
+            yield Reading(_in_our_sign(captures, options), [recording.name] * len(captures), notes)
+
+
+def _in_our_sign(captures: CaptureSet, options: ReadOptions) -> CaptureSet:
+    return _transformed(captures, np.conj) if options.conjugate else captures
 
 
 def _prepared(segment: Segment, options: ReadOptions) -> Segment:

@@ -16,7 +16,7 @@ from trainer.errors import InputError
 _SYNC_WORD = 0x2BF7B95A
 _HEADER = 1024
 _LAYOUT = struct.Struct("<II 20x I 8x Q 8x Q I 4x Q 20x II 128x II 4x I")  # the C struct, with its padding
-_NOT_DATA = {1: "dummy", 2: "ramp", 3: "calibration", 4: "trigger-wait"}
+_NOT_DATA = {1: "dummy", 2: "ramp", 3: "calibration", 4: "trigger-wait", 5: "empty"}
 
 
 class _Header(NamedTuple):

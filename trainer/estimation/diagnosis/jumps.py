@@ -16,17 +16,21 @@ def find_jumps(seen: Sightings, array: Array) -> list[Finding]:
     order = np.argsort(wrap_deg(seen.angle_deg), kind="stable")
     left, right = order[:-1], order[1:]
     near = np.abs(wrap_deg(seen.angle_deg[left] - seen.angle_deg[right])) < min(beamwidth_deg(array), 25)
-    if seen.recording is not None:
-        near &= seen.recording[left] != seen.recording[right]
     left, right = left[near], right[near]
     if array.size < 3 or not len(left):
         return []
-    steps = _steps(seen, array, left, right)
-    size, noise = np.abs(steps).max(axis=1), np.sqrt(seen.variance[left] + seen.variance[right])
-    jumped = size > np.hypot(SMALLEST_JUMP, 4.5 * noise)
-    # One restart in a sweep is one jump, which counts if all else is smooth.
-    lone = seen.recording is not None and len(left) >= 4 and (size[jumped] > 6 * np.median(size)).any()
-    if not (lone or (jumped.sum() >= 2 and jumped.mean() > 0.1)):
+    size = np.abs(_steps(seen, array, left, right)).max(axis=1)
+    noise = np.sqrt(seen.variance[left] + seen.variance[right])
+    across = (
+        np.full(len(left), True) if seen.recording is None else seen.recording[left] != seen.recording[right]
+    )
+    jumped = across & (size > np.hypot(SMALLEST_JUMP, 4.5 * noise))
+    common = jumped.sum() >= 2 and jumped.sum() > 0.1 * across.sum()
+    # One restart in a sweep makes one jump. It counts if all else is smooth; among hundreds it is an outlier.
+    lone = (
+        seen.recording is not None and 4 <= across.sum() <= 72 and (size[jumped] > 6 * np.median(size)).any()
+    )
+    if not (common or lone):
         return []
     worst = int(np.argmax(size * jumped))
     where = "recordings"

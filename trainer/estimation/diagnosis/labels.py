@@ -4,6 +4,8 @@ Real arrays miss the textbook too. So a mistake is named only if undoing it remo
 more of it than errors of gain, phase, position and coupling would let it.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from trainer.arrays.geometry import Array
@@ -17,7 +19,8 @@ from trainer.estimation.diagnosis.sightings import Sightings, sightings_of
 
 FEWEST_BEARINGS = 3
 POOR_FIT = 0.35  # of the power; imperfect arrays leave up to about half of this unexplained
-MODEL_ERROR = 0.004  # a misfit that is as good as none
+GROSS_MISFIT = 0.5
+MODEL_ERROR = 0.002  # a misfit that is as good as none
 
 
 def check_labels(captures: CaptureSet, array: Array) -> list[Finding]:
@@ -29,8 +32,9 @@ def check_labels(captures: CaptureSet, array: Array) -> list[Finding]:
         return [*jumps, _unchecked(f"a source shows clearly at fewer than {FEWEST_BEARINGS} bearings")]
     nominal = array.steering(seen.angle_deg)
     for misfit in (seen.misfit, seen.calibrated_misfit):
-        if mistake := _explanation(seen, array, misfit, calibrated=misfit != seen.misfit):
-            return [mistake.finding]
+        if mistake := _explanation(seen, array, misfit):
+            jumps = find_jumps(replace(seen, phases=seen.phases * mistake.responses.conj() * nominal), array)
+            return jumps if jumps and mistake.tuned else [mistake.finding, *jumps]
 
     if seen.calibrated_misfit(nominal) > POOR_FIT and _misfit_at_any_angle(seen, array) < POOR_FIT / 3:
         advice = "check that each label belongs to its recording, and that no other source is stronger"
@@ -51,28 +55,34 @@ def _unchecked(cause: str) -> Finding:
     return Finding("labels_unchecked", f"The labels could not be checked: {cause}.", fault=False)
 
 
-def _explanation(seen: Sightings, array: Array, misfit: Misfit, calibrated: bool) -> Mistake | None:
+def _explanation(seen: Sightings, array: Array, misfit: Misfit) -> Mistake | None:
+    """The simplest of the mistakes that fit about as well as the best."""
     nominal = array.steering(seen.angle_deg)
     before, steady = float(misfit(nominal)), float(seen.calibrated_misfit(nominal))
     if before < 3 * MODEL_ERROR:
         return None
     likely = []
     for mistake in mistakes(seen, array, misfit):
-        after = float(misfit(mistake.responses))
+        after, left = float(misfit(mistake.responses)), float(seen.calibrated_misfit(mistake.responses))
         # Channels with phases of their own can mimic a mistake at some bearings, but not its course over them.
-        mimicked = seen.calibrated_misfit(mistake.responses) > 1.1 * steady + MODEL_ERROR / 4
-        if after < POOR_FIT and not mimicked and _convincing(before, after, array, mistake, calibrated):
+        if after > POOR_FIT or left > 1.1 * steady + MODEL_ERROR / 2:
+            continue
+        plain = not mistake.tuned and steady > max(POOR_FIT, 2.5 * left)
+        gross = before > max(GROSS_MISFIT, 3 * after) and steady > max(1.4 * left, left + 0.01)
+        # With two or three elements, the rest is too little to show how imperfect the array is.
+        rest = after + seen.imbalance + (MODEL_ERROR if array.size > 3 else 10 * MODEL_ERROR)
+        if plain or (gross and array.size > 3) or before > _needed(seen, nominal, mistake) * rest:
             likely.append((after, mistake))
     least = min((after for after, _ in likely), default=0)
     return next((mistake for after, mistake in likely if after < 1.3 * least + MODEL_ERROR), None)
 
 
-def _convincing(before: float, after: float, array: Array, mistake: Mistake, calibrated: bool) -> bool:
-    """Like an F test: the fewer elements, the more of an array's own errors one fitted number absorbs."""
-    freedom = max(array.size - 2, 0.5)
-    if array.size < 4:  # too few for the rest to show how imperfect the array is
-        after = max(after, 0.02)
-    return before > (after + MODEL_ERROR) * (1.5 + (12 if mistake.tuned or calibrated else 4) / freedom)
+def _needed(seen: Sightings, nominal: np.ndarray, mistake: Mistake) -> float:
+    """By what factor the misfit must fall. As in an F test, few elements need a large one; and so does a
+    mistake whose effect is the same at all bearings, as that of an unequal cable is."""
+    planted = replace(seen, phases=mistake.responses, variance=seen.variance * 0)
+    steady_share = 1 - planted.calibrated_misfit(nominal) / max(planted.misfit(nominal), 1e-9)
+    return 1.4 + (2 + 10 * float(steady_share)) / max(nominal.shape[1] - 2, 0.5)
 
 
 def _misfit_at_any_angle(seen: Sightings, array: Array) -> float:

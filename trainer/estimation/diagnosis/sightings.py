@@ -19,6 +19,7 @@ class Sightings:
     phases: np.ndarray  # (n, M) complex, of modulus 1
     variance: np.ndarray  # (n,) of each phase, from noise
     recording: np.ndarray | None  # (n,)
+    imbalance: float  # the variance of the elements' log gains: a witness of how imperfect the array is
 
     @property
     def weight(self) -> np.ndarray:
@@ -63,6 +64,7 @@ def sightings_of(captures: CaptureSet) -> Sightings:
     clear = clear[np.argsort(first[clear])]
     clear = clear[np.unique(np.linspace(0, len(clear) - 1, min(MOST, len(clear))).astype(int))]
     recording = None if captures.group is None else captures.group[first[clear]]
-    return Sightings(
-        angle_deg[first[clear]], np.exp(1j * np.angle(vectors[clear])), variance[clear], recording
-    )
+    phases, variance = np.exp(1j * np.angle(vectors[clear])), variance[clear]
+    gains = np.log(level[clear] * np.abs(vectors[clear]) + 1e-30)
+    imbalance = max(np.median(gains.var(axis=1, ddof=1) - variance / 2), 0) if len(clear) else 0
+    return Sightings(angle_deg[first[clear]], phases, variance, recording, min(float(imbalance), 0.05))
