@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import signal
 import sys
 from importlib.metadata import version
@@ -65,13 +66,14 @@ def edge_agent(
     from edge_agent.state import open_state
     from trainer.federation.link import check_server, check_token, trust
     from trainer.federation.messages import check_device_name
-    from trainer.federation.recipe import parse_recipe
+    from trainer.federation.recipe import NAME_PATTERN
 
     if simulate == (data is not None):
         raise InputError("bad_option", "Give either --data PATH or --simulate.")
     server, enroll_token, trusted = check_server(server), check_token(enroll_token), trust(ca_file)
     check_device_name(name)
-    parse_recipe({"model": model})
+    if model and not re.fullmatch(NAME_PATTERN, model):
+        raise InputError("bad_option", "--model takes a model's name, with no version.")
     _start_log()
     if data is None:
         own = simulated(array, options, name, captures, sector_deg, fading, snr_db, seed)

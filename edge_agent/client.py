@@ -3,8 +3,8 @@
 import logging
 import random
 import ssl
-import time
 from collections.abc import Iterator
+from time import monotonic, sleep
 
 import httpx
 import msgspec
@@ -110,10 +110,10 @@ class Coordinator:
                         log.info("The coordinator answers.")
                     return response.content
                 trouble, at_least_s = self._answer_trouble(response), _retry_after_s(response)
-            if logged_at is None or time.monotonic() > logged_at + LOG_EVERY_S:
+            if logged_at is None or monotonic() > logged_at + LOG_EVERY_S:
                 log.warning("No service from %s (%s); trying until there is.", self.server, trouble)
-                logged_at = time.monotonic()
-            time.sleep(at_least_s + next(delays))
+                logged_at = monotonic()
+            sleep(at_least_s + next(delays))
 
     def _link_trouble(self, error: httpx.RequestError) -> str:
         """Words for a fault that may pass. One that means a wrong setting is raised."""

@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from trainer.estimation.diagnosis import diagnose
 
 from trainer.arrays.geometry import Array
 from trainer.captures.capture_set import CaptureSet
@@ -17,6 +16,7 @@ from trainer.captures.options import ReadOptions, array_for, size_of
 from trainer.captures.reading import read_recordings
 from trainer.captures.scenes import scene_captures
 from trainer.errors import InputError
+from trainer.estimation.diagnosis import diagnose
 from trainer.federation.held_out import split, usable
 from trainer.federation.recipe import Recipe
 
