@@ -13,9 +13,11 @@ MEANT = {
 PLAIN = "array: ula:4:0.45\nrounds: 12\nmu: 0.5\ngrid: -60:60:2\n"
 FORMS = {
     "plain": PLAIN,
-    "json": '{"array": "ula:4:0.45", "rounds": 12, "mu": 0.5,\n"grid": {"start_deg": -60, "stop_deg": 60, "step_deg": 2}}',
+    "json": '{"array": "ula:4:0.45", "rounds": 12, "mu": 0.5,\n'
+    '"grid": {"start_deg": -60, "stop_deg": 60, "step_deg": 2}}',
     "loose json": "{\n\t'array': 'ula:4:0.45', // ours\n\t“rounds”: 12.0, 'mu': 5e-1, 'grid': '-60:60:2',\n}",
-    "yaml": "---\n# ours\narray: ula:4:0.45\nrounds: 12\nmu: .5\ngrid:\n  start_deg: -60\n  stop_deg: 60\n  step_deg: 2\n",
+    "yaml": "---\n# ours\narray: ula:4:0.45\nrounds: 12\nmu: .5\ngrid:\n"
+    "  start_deg: -60\n  stop_deg: 60\n  step_deg: 2\n",
     "toml": 'array = "ula:4:0.45"\nrounds = 12\nmu = 0.5\n[grid]\nstart_deg = -60\nstop_deg = 60\nstep_deg = 2\n',
     "ini": "array = ula:4:0.45\nRounds = 12\nmu = 0,5\n\n[grid]\nstart_deg = −60°\nstop_deg = 60°\nstep_deg = 2°\n",
     "csv": 'field,value\narray,ula:4:0.45\nrounds,12\nmu,"0,5"\ngrid,-60:60:2\n',

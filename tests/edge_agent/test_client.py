@@ -1,0 +1,109 @@
+"""The client against what stands between a device and its coordinator: proxies, portals, bad links."""
+
+import json
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import islice
+
+import pytest
+
+from edge_agent import client
+from edge_agent.client import Coordinator, Refused, backoff
+from trainer.errors import InputError
+from trainer.federation.link import check_server
+from trainer.federation.messages import Presence, Work
+
+PRESENCE = Presence(protocol=1, array="ula:8")
+ENDED = (200, {"Content-Type": "application/json"}, b'{"run_ended": "completed"}')
+PORTAL = (200, {"Content-Type": "text/html"}, b"<h1>Sign in to this network</h1>")
+HANG_UP = None
+
+
+def error(status, code, **headers):
+    body = json.dumps({"code": code, "detail": f"It says {code}."}).encode()
+    return status, {"Content-Type": "application/json", **headers}, body
+
+
+class Scripted(BaseHTTPRequestHandler):
+    def do_POST(self):
+        self.server.requests.append((self.path, self.rfile.read(int(self.headers["Content-Length"]))))
+        if (answer := self.server.answers.pop(0)) is not HANG_UP:
+            status, headers, body = answer
+            self.send_response(status)
+            for name, value in ({"Content-Length": len(body)} | headers).items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(body)
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def link(monkeypatch):
+    """A server that gives its `answers` in turn. The client's pauses go to `pauses` and take no time."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), Scripted) as server:
+        server.answers, server.requests, server.pauses = [], [], []
+        server.url = f"http://127.0.0.1:{server.server_port}"
+        monkeypatch.setattr(client, "sleep", server.pauses.append)
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def ask(url, proven=False):
+    return Coordinator(url, "secret-token", True, proven).work(PRESENCE)
+
+
+def test_a_request_is_repeated_through_faults_that_may_pass(link, caplog):
+    cut_short = (200, {"Content-Type": "application/json", "Content-Length": 99}, b'{"run_')
+    link.answers += [HANG_UP, (502, {}, b"Bad Gateway"), error(503, "database_unavailable"), cut_short, ENDED]
+    assert ask(link.url) == Work(run_ended="completed")
+    assert len(link.requests) == 5 and len(set(link.requests)) == 1
+    assert caplog.text.count("No service") == 1 and "secret-token" not in caplog.text
+
+
+def test_retry_after_is_kept(link):
+    link.answers += [error(503, "busy", **{"Retry-After": "7"}), ENDED]
+    ask(link.url)
+    assert 7 < link.pauses[0] < 8
+
+
+def test_a_refusal_is_not_repeated(link):
+    link.answers += [error(403, "revoked")]
+    with pytest.raises(Refused, match="It says revoked") as refusal:
+        ask(link.url)
+    assert (refusal.value.status, refusal.value.code, link.pauses) == (403, "revoked", [])
+
+
+@pytest.mark.parametrize(
+    "stranger", [PORTAL, (404, {}, b"Not Found"), (302, {"Location": "/login"}, b""), (401, {}, b"Who?")]
+)
+def test_a_stranger_is_a_wrong_setting_only_until_the_address_has_worked(link, stranger):
+    link.answers += [stranger, stranger, ENDED]
+    with pytest.raises(Refused, match="check --server"):
+        ask(link.url)
+    assert ask(link.url, proven=True).run_ended == "completed"
+
+
+def test_a_coordinator_may_stand_under_a_path(link):
+    link.answers += [ENDED]
+    ask(check_server(f" {link.url}/feddoa/ "))
+    assert link.requests[0][0] == "/feddoa/agent/work"
+
+
+def test_backoff_grows_to_a_bound_and_differs_between_devices():
+    one, other = (list(islice(backoff(), 100)) for _ in range(2))
+    assert one[0] <= 0.25 and all(7.5 <= delay <= 15 for delay in one[20:])
+    assert not set(one) & set(other)
+
+
+@pytest.mark.parametrize(
+    "server",
+    ["", "localhost:8000", "ftp://a", "http://", "http://a:port", "http://a:99999", "http://me:pw@a", "http://a?t=1",
+     "http://[::1", "http://a b", "http://a..b", "http://a\nb"],
+)  # fmt: skip
+def test_a_bad_address_is_refused_without_being_shown(server):
+    with pytest.raises(InputError) as refusal:
+        check_server(server)
+    assert refusal.value.detail == "Write --server as https://HOST:PORT or http://HOST:PORT."
