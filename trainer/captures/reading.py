@@ -50,6 +50,12 @@ class Reading:
                 estimate["file"] = shown(file, 500)
         return add_bearings(estimates, options.heading_deg)
 
+    def split(self, most: int) -> Iterator["Reading"]:
+        for first in range(0, len(self.captures), most):
+            rows = slice(first, first + most)
+            notes = {row - first: self.notes[row] for row in range(first, rows.stop) if row in self.notes}
+            yield Reading(self.captures.take(rows), self.files[rows], notes)
+
     def rows_by_note(self) -> dict[Note, list[int]]:
         rows: dict[Note, list[int]] = {}
         for row, notes in self.notes.items():
@@ -80,8 +86,10 @@ def read_captures(paths: Sequence[Path], options: ReadOptions = _DEFAULTS) -> Ca
     return reading.captures
 
 
-def read_recordings(paths: Sequence[Path], options: ReadOptions = _DEFAULTS) -> Reading:
-    return merge(list(stream(paths, options)))
+def read_recordings(
+    paths: Sequence[Path], options: ReadOptions = _DEFAULTS, apart: Sequence[Path | None] = ()
+) -> Reading:
+    return merge(list(stream(paths, options, apart)))
 
 
 def read_upload(files: Sequence[tuple[str, bytes]], options: ReadOptions = _DEFAULTS) -> Reading:
@@ -98,13 +106,23 @@ def read_upload(files: Sequence[tuple[str, bytes]], options: ReadOptions = _DEFA
     return merge(readings)
 
 
-def stream(paths: Sequence[Path], options: ReadOptions = _DEFAULTS) -> Iterator[Reading]:
-    """Batches of captures in order, each from one recording. A folder gives its labels.csv, or all its files."""
+def stream(
+    paths: Sequence[Path], options: ReadOptions = _DEFAULTS, apart: Sequence[Path | None] = ()
+) -> Iterator[Reading]:
+    """Batches of captures in order, each from one recording.
+
+    A folder gives what its labels.csv lists, or else all its recordings but those set `apart`.
+    """
+    others = {path.resolve() for path in apart if path}
     files: list[Path] = []
     for path in map(Path, paths):
         labelled = find_labels(path, options.heading_deg)
         if labelled is None:
-            files += recordings_in(path) if path.is_dir() else [path]
+            files += (
+                [file for file in recordings_in(path) if file.resolve() not in others]
+                if path.is_dir()
+                else [path]
+            )
             continue
         yield from _read_sources([from_path(file) for file in files], options)
         files = []

@@ -11,10 +11,12 @@ import numpy as np
 from trainer.arrays.geometry import MAX_ELEMENTS
 from trainer.captures.options import ReadOptions
 from trainer.captures.recordings.segments import Segment, centered, join_iq, paired
-from trainer.captures.recordings.variables import Variable, in_memory, joined
+from trainer.captures.recordings.variables import SMALL, Variable, in_memory, joined, pages_of, taken
 from trainer.errors import InputError
 
 Found = np.ndarray | list[Segment]  # covariances (n, M, M), or one segment for each page of snapshots
+
+_RENAME = "if these are snapshots, name the variable snapshots"
 
 
 def interpret(
@@ -46,19 +48,21 @@ def hermitian(matrices: np.ndarray) -> bool:
 
 
 def _tidied(variable: Variable, options: ReadOptions) -> Variable:
-    """In memory if it has pages, complex if its last axis is (real, imaginary), and with no idle axis."""
-    if len(variable.shape) < 3:
+    """Complex if its last axis is (real, imaginary), and with no idle axis."""
+    shape = variable.shape
+    if len(shape) < 3:
         return variable
-    values = variable.load()
-    two_elements = values.ndim == 3 and options.expected_channels in (2, None) and values.shape[-2] == 2
-    pages_of_two = values.ndim == 3 and values.shape[0] == values.shape[1] and hermitian(values.T)
-    named = len(options.axis_names) == values.ndim
-    if variable.kind != "c" and values.shape[-1] == 2 and not (two_elements or pages_of_two or named):
-        variable = joined(in_memory(values[..., 0]), in_memory(values[..., 1]))
-        values = variable.load()
-    if values.ndim > 2 and not options.axes:
-        values = np.atleast_1d(values.squeeze())
-    return replace(in_memory(values), unsigned=variable.unsigned)
+    if math.prod(shape) <= SMALL:  # then pages cost little along any axis
+        variable = replace(in_memory(variable.load()), unsigned=variable.unsigned)
+    if variable.kind != "c" and shape[-1] == 2 and len(options.axis_names) != len(shape):
+        two_elements = len(shape) == 3 and options.expected_channels in (2, None) and shape[-2] == 2
+        pages_of_two = len(shape) == 3 and shape[0] == shape[1] and hermitian(variable.load().T)
+        if not (pages_of_two or (two_elements and hermitian(variable.slab(0, 0, min(shape[0], 200))))):
+            variable = joined(*(taken(variable, len(shape) - 1, part) for part in (0, 1)))
+    if len(variable.shape) > 2 and not options.axes:
+        while 1 in variable.shape and len(variable.shape) > 1:
+            variable = taken(variable, variable.shape.index(1), 0)
+    return variable
 
 
 def _along(variable: Variable, axes: list[str], options: ReadOptions) -> Found:
@@ -74,9 +78,7 @@ def _along(variable: Variable, axes: list[str], options: ReadOptions) -> Found:
     element = [axis for axis in axes if axis != "capture"].index("element")
     if len(axes) == 2:
         return [_with_iq(_segment(variable, element), options)]
-    pages = np.moveaxis(variable.load(), axes.index("capture"), 0)
-    variables = (replace(in_memory(page), unsigned=variable.unsigned) for page in pages)
-    return [_with_iq(_segment(page, element), options) for page in variables]
+    return [_with_iq(_segment(page, element), options) for page in pages_of(variable, axes.index("capture"))]
 
 
 def _matrix(variable: Variable, options: ReadOptions, kind: str | None) -> Found:
@@ -90,7 +92,9 @@ def _matrix(variable: Variable, options: ReadOptions, kind: str | None) -> Found
     if kind != "snapshots" and (covariances := _laid_out_covariances(variable)) is not None:
         return covariances
     if kind == "covariance":
-        raise InputError("bad_shape", f"A covariance is square, and this one has the shape {shape}.")
+        raise InputError(
+            "bad_shape", f"A covariance is square, and this one has the shape {shape}; {_RENAME}."
+        )
 
     fitting = [size, 2 * size] if size and variable.kind != "c" else [size]
     short = 0 if shape[0] <= shape[1] else 1
@@ -130,26 +134,30 @@ def _is_covariance(matrix: np.ndarray) -> bool:
 
 
 def _page_axes(variable: Variable, options: ReadOptions, kind: str | None, pages_last: bool) -> list[str]:
-    shape, values = variable.shape, variable.load()
+    shape = variable.shape
     first, last = ["capture", "element", "element"], ["element", "element", "capture"]
-    square = [axes for axes, fits in ((first, shape[1] == shape[2]), (last, shape[0] == shape[1])) if fits]
+    fitting = ((first, shape[1] == shape[2]), (last, shape[0] == shape[1]))
+    square = [axes for axes, fits in fitting if fits and (shape[1] <= MAX_ELEMENTS or kind == "covariance")]
     if pages_last:
         square.reverse()
     if square and kind != "snapshots":
         for axes in square:
-            if hermitian(np.moveaxis(values, axes.index("capture"), 0)):
+            along = axes.index("capture")
+            if hermitian(np.moveaxis(variable.slab(along, 0, min(shape[along], 200)), along, 0)):
                 return axes
         if kind == "covariance":
             return square[0]
         if shape[1] == (options.expected_channels or shape[1]):
             raise _not_hermitian("capture,element,snapshot or the order that it has")
     if kind == "covariance":
-        raise InputError("bad_shape", f"Covariances have the shape (n, M, M), and these have {shape}.")
+        raise InputError(
+            "bad_shape", f"Covariances have the shape (n, M, M), and these have {shape}; {_RENAME}."
+        )
 
     size = options.expected_channels
-    if shape[1] == (size or min(shape[1:])) and (kind == "snapshots" or not pages_last):
-        if not pages_last or shape[0] <= shape[2]:
-            return ["capture", "element", "snapshot"]
+    pages_first = not pages_last or (kind == "snapshots" and shape[0] <= shape[2])
+    if shape[1] == (size or min(shape[1:])) and pages_first:
+        return ["capture", "element", "snapshot"]
     page = 2 if pages_last else 0
     rest = [axis for axis in range(3) if axis != page]
     element, snapshot = sorted(rest, key=lambda axis: (shape[axis] != size, shape[axis]))

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from trainer.captures.recordings.segments import as_complex, centered
 from trainer.captures.recordings.sources import Source, truncated
 from trainer.errors import InputError
+
+SMALL = 2**21  # values that may be held in memory at once
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,36 @@ def transposed(variable: Variable) -> Variable:
         return variable.slab(last - axis, start, stop).T
 
     return Variable(variable.shape[::-1], variable.kind, slab, variable.claim, variable.unsigned)
+
+
+def taken(variable: Variable, axis: int, index: int) -> Variable:
+    """At one index of an axis, which is left out."""
+
+    def slab(along: int, start: int, stop: int) -> np.ndarray:
+        return variable.slab(along + (along >= axis), start, stop).take(index, axis)
+
+    return replace(variable, shape=variable.shape[:axis] + variable.shape[axis + 1 :], slab=slab)
+
+
+def pages_of(variable: Variable, axis: int) -> list[Variable]:
+    """One variable for each index of an axis. Small pages are read a block at a time."""
+    count = variable.shape[axis]
+    in_block = SMALL * count // math.prod(variable.shape)
+
+    @lru_cache(maxsize=1)
+    def block(number: int) -> np.ndarray:
+        return np.moveaxis(
+            variable.slab(axis, number * in_block, min(count, (number + 1) * in_block)), axis, 0
+        )
+
+    def page(index: int) -> Variable:
+        def slab(*where: int) -> np.ndarray:
+            return in_memory(block(index // in_block)[index % in_block]).slab(*where)
+
+        whole = taken(variable, axis, index)
+        return replace(whole, slab=slab) if in_block else whole
+
+    return [page(index) for index in range(count)]
 
 
 def joined(real: Variable, imag: Variable) -> Variable:

@@ -1,0 +1,189 @@
+"""`feddoa estimate`."""
+
+import json
+import os
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from service.cli import bearings
+from service.cli.estimators import Answer, Local, Remote
+from service.cli.reading import ArrayFlag, resolved, sized
+from trainer.captures.flags import reading_flags
+from trainer.captures.json_body import read_json
+from trainer.captures.options import ReadOptions
+from trainer.captures.reading import Reading, apply_options, stream
+from trainer.captures.text import shown
+from trainer.errors import InputError
+
+_LONGEST_LINE = 2**26
+_ENTRIES_AT_ONCE = 2**16  # of covariances, in one call or request
+
+
+def _remote(text: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="Coordinator", show_default=False, **more)
+
+
+@reading_flags()
+def estimate(
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Recordings or folders; - reads JSON lines from stdin."),
+    ],
+    model: Annotated[
+        str | None,
+        typer.Option(metavar="FILE.onnx", help="A model file; or NAME[:VERSION] on the coordinator."),
+    ] = None,
+    estimator: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="bartlett, capon, music, root-music or esprit; give --array or --model."
+        ),
+    ] = None,
+    array: ArrayFlag = None,
+    sources: Annotated[str, typer.Option(metavar="1|2|3|auto", help="How many sources to find.")] = "1",
+    forward_backward: Annotated[
+        bool, typer.Option("--forward-backward", help="Average so, for echoes.")
+    ] = False,
+    smoothing: Annotated[int, typer.Option(min=0, help="Spatial smoothing, for echoes.")] = 0,
+    partial: Annotated[
+        bool, typer.Option("--partial", help="Mark a bad capture, and answer the rest.")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the answer of /estimate.")] = False,
+    spectrum: Annotated[
+        bool, typer.Option("--spectrum", help="Add the power at each angle to the JSON.")
+    ] = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV in place of the table.")] = False,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE.png", help="Also draw the bearing over time.")
+    ] = None,
+    server: Annotated[str | None, _remote("Its URL. Default: FEDDOA_SERVER, or this machine's.")] = None,
+    device: Annotated[str | None, _remote("Apply this device's calibration.")] = None,
+    token: Annotated[str | None, _remote("If it asks for one.", envvar="FEDDOA_ESTIMATE_TOKEN")] = None,
+    ca_file: Annotated[
+        Path | None, _remote("The certificates to trust, as PEM.", envvar="FEDDOA_CA_FILE")
+    ] = None,
+    *,
+    options: ReadOptions,
+) -> None:
+    """Find the angles in captures or recordings. With a model file, or --estimator and --array, no network is used."""
+    piped = Path("-") in files
+    _require(not piped or (len(files) == 1 and not plot), "- goes with no other file and no --plot.")
+    _require(not (as_json and as_csv), "Give --json or --csv, not both.")
+    _require(not spectrum or as_json or (piped and not as_csv), "--spectrum needs --json.")
+    _require(sources.lower() in ("1", "2", "3", "auto"), "--sources is 1, 2, 3 or auto.")
+    question: dict[str, Any] = {
+        "estimator": estimator and estimator.lower().replace("_", "-"),
+        "sources": int(sources) if sources.isdigit() else "auto",
+        "spectrum": spectrum,
+        "partial": partial,
+        "forward_backward": forward_backward,
+        "smoothing": smoothing,
+    }
+    is_file = model is not None and (
+        model.lower().endswith(".onnx") or os.sep in model or os.path.isfile(model)
+    )
+    backend: Local | Remote
+    if is_file or (estimator and not (server or model or device)):
+        _require(is_file or array is not None, "--estimator needs --array, such as ula:8, or else --model.")
+        _require(
+            not (server or device),
+            "A model file goes with no --server or --device; it holds its calibration.",
+        )
+        backend = Local(question, Path(model) if model else None, follow=piped)
+    else:
+        from service.cli.client import DEFAULT_SERVER, connect
+
+        client = connect(server or os.environ.get("FEDDOA_SERVER") or DEFAULT_SERVER, token, ca_file)
+        backend = Remote(client, question | {"model": model, "device": device}, follow=piped)
+
+    if piped:
+        if isinstance(backend, Local):
+            backend.model_array()  # a bad model file is no fault of a line
+        return _answer_lines(backend, array, options, as_csv)
+    answers = _answer_files(files, backend, array, options)
+    if plot:
+        answers = bearings.plotted(answers, plot)
+    (bearings.print_json if as_json else bearings.print_csv if as_csv else bearings.print_table)(answers)
+
+
+def _require(holds: object, detail: str) -> None:
+    if not holds:
+        raise InputError("bad_option", detail)
+
+
+def _answer_files(
+    files: list[Path], backend: Local | Remote, array: str | None, options: ReadOptions
+) -> Iterator[Answer]:
+    known = array or backend.model_array()
+    assert known is not None
+    named = len(files) > 1 or files[0].is_dir()
+    file, done = None, 0
+    for reading in stream(files, sized(options, known)):
+        if reading.files[0] != file:
+            file, done = reading.files[0], 0
+        for part in reading.split(max(1, _ENTRIES_AT_ONCE // reading.captures.size**2)):
+            try:
+                answer = _answer(part, backend, array, options, named)
+            except InputError as error:
+                where = f"{shown(file)}: " if re.search(r"\bitem \d", error.detail) else ""
+                raise InputError(error.code, where + _renumbered(error.detail, done)) from None
+            for item in answer["estimates"]:
+                if "error" in item:
+                    item["error"]["detail"] = _renumbered(item["error"]["detail"], done)
+            done += len(part.captures)
+            yield answer
+
+
+def _renumbered(detail: str, first: int) -> str:
+    """An item's number in its file, in place of that in its batch."""
+    return re.sub(r"\bitem (\d+)", lambda match: f"item {first + int(match[1])}", detail)
+
+
+def _answer(
+    reading: Reading, backend: Local | Remote, array: str | None, options: ReadOptions, named: bool = False
+) -> Answer:
+    answer = backend.answer(reading.captures, resolved(array, reading, options) if array else None)
+    reading.annotate(answer["estimates"], options, named)
+    return answer
+
+
+def _answer_lines(backend: Local | Remote, array: str | None, options: ReadOptions, as_csv: bool) -> None:
+    """One answer for each line, at once. A bad line gets an error in its place, and the stream goes on."""
+    n_failed = 0
+
+    def answers() -> Iterator[Answer]:
+        nonlocal n_failed
+        for line in _lines():
+            try:
+                if line is None:
+                    raise InputError(
+                        "too_large", "The line is longer than 64 MiB; send fewer captures in one."
+                    )
+                captures = apply_options(read_json(line, options.n_snapshots), options)
+                yield _answer(Reading(captures, [], {}), backend, array, options)
+            except InputError as error:
+                n_failed += 1
+                yield {"error": {"code": error.code, "detail": error.detail}}
+
+    if as_csv:
+        bearings.print_csv({"estimates": [item]} if "error" in item else item for item in answers())
+    else:
+        for answer in answers():
+            print(json.dumps(answer), flush=True)
+    if n_failed:
+        sys.exit(f"Error: {n_failed} of the lines got an error in place of an answer.")
+
+
+def _lines() -> Iterator[bytes | None]:
+    """None stands for a line that is too long."""
+    while line := sys.stdin.buffer.readline(_LONGEST_LINE):
+        too_long = len(line) == _LONGEST_LINE
+        while too_long and line and not line.endswith(b"\n"):
+            line = sys.stdin.buffer.readline(2**20)
+        if too_long or line.strip():
+            yield None if too_long else line

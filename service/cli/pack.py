@@ -1,0 +1,69 @@
+"""`feddoa pack`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from service.cli.reading import ArrayFlag, print_notes, resolved, sized
+from trainer.captures.capture_set import save
+from trainer.captures.checks import require_sound
+from trainer.captures.flags import reading_flags
+from trainer.captures.options import ReadOptions
+from trainer.captures.reading import read_recordings
+from trainer.captures.track import label_by_track, parse_site, read_track, started_at
+from trainer.errors import InputError
+
+
+def _tracking(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="Labels from a GPS track")
+
+
+@reading_flags()
+def pack(
+    data: Annotated[list[Path], typer.Argument(help="A folder with a labels.csv, or recordings.")],
+    out: Annotated[Path, typer.Argument(metavar="OUT.npz", help="The capture set to write.")],
+    array: ArrayFlag = None,
+    track: Annotated[Path | None, _tracking("FILE.csv", "The beacon's time, latitude and longitude.")] = None,
+    site: Annotated[
+        str | None, _tracking("LAT,LON", "Where the array stands; give --heading-deg too.")
+    ] = None,
+    start_time: Annotated[str | None, _tracking("TIME", "Of the first sample, if the file has none.")] = None,
+    *,
+    options: ReadOptions,
+) -> None:
+    """Make a capture set from labelled recordings."""
+    _require_target(data, out)
+    if (track or site) and not (track and site and options.heading_deg is not None):
+        raise InputError("bad_option", "Labels from a track need --track, --site and --heading-deg together.")
+    beacon = read_track(track, parse_site(site)) if track and site else None
+    reading = read_recordings(data, sized(options, array) if array else options, apart=[track, out])
+    print_notes(reading)
+    if array:
+        resolved(array, reading, options)
+    if start_time:
+        reading = started_at(reading, start_time)
+    captures = reading.captures
+    require_sound(captures)
+    if beacon is not None:
+        captures, remarks = label_by_track(reading, beacon, options.heading_deg or 0)
+        for remark in remarks:
+            print(f"Warning: {remark}", file=sys.stderr)
+    save(captures, out)
+    if captures.angle_deg is None or not np.isfinite(captures.angle_deg).any():
+        return print(
+            f"Wrote {len(captures)} captures to {out}. Training needs labels: add a labels.csv or --track."
+        )
+    span = f"{np.nanmin(captures.angle_deg):.1f}° to {np.nanmax(captures.angle_deg):.1f}°"
+    print(f"Wrote {len(captures)} captures to {out}, labelled from {span}.")
+
+
+def _require_target(data: list[Path], out: Path) -> None:
+    if out.suffix.lower() != ".npz" or not out.parent.is_dir():
+        raise InputError("bad_option", "The last argument is the .npz to write, in a folder that exists.")
+    if out.exists() and any(path.suffix.lower() == ".npz" for path in data):  # perhaps OUT was forgotten
+        raise InputError(
+            "bad_option", f"{out} exists, and may be one of the inputs; remove it or name another."
+        )

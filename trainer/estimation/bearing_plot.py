@@ -1,0 +1,53 @@
+"""A bearing over time."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from trainer.captures.times import is_unix_time
+from trainer.errors import InputError
+
+_FORMATS = (".png", ".svg", ".pdf")
+_MOST_POINTS = 20_000  # more only overlap
+
+
+def require_format(path: Path) -> None:
+    if path.suffix.lower() not in _FORMATS or not path.parent.is_dir():
+        raise InputError("bad_option", f"--plot needs a {', '.join(_FORMATS)} file in a folder that exists.")
+
+
+def draw_bearings(
+    path: Path,
+    time_s: np.ndarray,
+    angle_deg: np.ndarray,
+    bearing_deg: np.ndarray,
+    detected: np.ndarray,
+    interval_deg: np.ndarray,
+) -> None:
+    """What is unknown is NaN. Compass bearings are drawn where there are any, and times if they run on."""
+    from matplotlib.figure import Figure
+
+    along, across = np.arange(len(angle_deg), dtype=float), "capture"
+    if np.isfinite(time_s).all() and (np.diff(time_s) > 0).all():
+        along, across = time_s, "time (s)"
+        if is_unix_time(time_s[0]):
+            start = datetime.fromtimestamp(time_s[0] // 1, UTC)
+            along, across = time_s - start.timestamp(), f"seconds after {start:%Y-%m-%d %H:%M:%S} UTC"
+    reach = (interval_deg - angle_deg[:, None] + 180) % 360 - 180
+    compass = bool(np.isfinite(bearing_deg).any())
+    values, reach = (bearing_deg, -reach) if compass else (angle_deg, reach)
+
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    axes = figure.subplots(
+        subplot_kw={"xlabel": across, "ylabel": "compass bearing (°)" if compass else "angle (°)"}
+    )
+    drawn = np.arange(len(along)) % (len(along) // _MOST_POINTS + 1) == 0
+    found, missed = drawn & detected, drawn & ~detected
+    axes.vlines(along[found], *(values[found, None] + reach[found]).T, alpha=0.3, label="90% interval")
+    axes.plot(along[found], values[found], ".", markersize=4, label="estimate")
+    if missed.any():
+        axes.plot(along[missed], values[missed], "x", color="0.7", markersize=3, label="no source detected")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside upper right", ncols=3, frameon=False)
+    figure.savefig(path, dpi=130)
