@@ -26,6 +26,7 @@ from trainer.estimation.model import Model, load_model
 
 REFRESH_S = 0.25
 OTHER_VERSIONS = 8  # held beside the live ones
+MOST_ADDED = 5000  # names that one query may list
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +39,7 @@ class LoadedModel:
     model: Model
     # By device: the version that its gains belong to, and the gains as complex128 bytes.
     calibrations: dict[str, tuple[int, bytes]] = field(default_factory=dict)
-    calibration_mark: object = None
+    calibration_mark: tuple[int, float | None] = (0, None)  # how many rows, and when the last was stored
     used_at: float = field(default_factory=time.monotonic)
 
     @property
@@ -176,13 +177,21 @@ class LoadedModels:
 
 
 def _read_calibrations(connection: sa.Connection, loaded: LoadedModel) -> None:
+    """A fleet calibrates one device after another, so read only what was added, if nothing else changed."""
     mark = stored.find_calibration_mark(connection, loaded.name)
-    if mark != loaded.calibration_mark:
-        found = stored.find_calibrations(connection, loaded.name, loaded.version)
-        loaded.calibrations = {
-            device: (owner, np.array(gains, np.float64).tobytes()) for device, (owner, gains) in found.items()
-        }
-        loaded.calibration_mark = mark
+    if mark == loaded.calibration_mark:
+        return
+    (count, since), (new_count, _) = loaded.calibration_mark, mark
+    added = None
+    if since is not None and 0 < new_count - count <= MOST_ADDED:
+        added = stored.find_calibrated_since(connection, loaded.name, since)
+        added = added if len(added) == new_count - count else None
+    found = stored.find_calibrations(connection, loaded.name, loaded.version, added)
+    packed = {
+        device: (owner, np.array(gains, np.float64).tobytes()) for device, (owner, gains) in found.items()
+    }
+    loaded.calibrations = packed if added is None else loaded.calibrations | packed
+    loaded.calibration_mark = mark
 
 
 def _warning(message: str) -> dict[str, str]:
