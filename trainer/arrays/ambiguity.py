@@ -6,6 +6,7 @@ import numpy as np
 
 from trainer.arrays.geometry import Array
 from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
+from trainer.arrays.response import textbook
 
 ALIKE = 0.99  # squared correlation of two responses that noise would confuse
 
@@ -28,6 +29,22 @@ def twins_deg(array: Array, grid: Grid, within: Grid) -> np.ndarray:
         if (apart := alike & ~own).any():
             twins[number] = np.median(others[apart & (lobes == lobes[apart][0])])
     return twins
+
+
+@lru_cache(maxsize=64)
+def rival_lobes(array: Array, grid: Grid) -> np.ndarray:
+    """For each scan angle, its squared correlation with the highest peak other than its own."""
+    response = textbook(array, grid)
+    rivals = np.zeros(len(response.angles_deg))
+    for start in range(0, len(rivals), 64):
+        rows = slice(start, start + 64)
+        alike = np.abs(response.unit[rows].conj() @ response.unit.T) ** 2
+        padded = np.pad(alike, ((0, 0), (1, 1)), constant_values=float(grid.circular))
+        apart = (
+            np.abs(wrap_deg(response.angles_deg[rows, None] - response.angles_deg)) > 2.5 * response.step_deg
+        )
+        rivals[rows] = (alike * ((alike >= padded[:, :-2]) & (alike >= padded[:, 2:]) & apart)).max(axis=1)
+    return rivals
 
 
 def field_of_view_warning(array: Array, grid: Grid) -> str | None:

@@ -42,6 +42,12 @@ class Response:
         return float(self.angles_deg[1] - self.angles_deg[0])
 
     @cached_property
+    def grid_columns(self) -> slice:
+        """The scan angles that are grid angles."""
+        cuts = round(self.grid.step_deg / self.step_deg)
+        return slice(1, 2 + (self.grid.size - 1) * cuts, cuts)
+
+    @cached_property
     def unit(self) -> np.ndarray:
         """`values`, each of unit length."""
         return normalized(self.values)
@@ -105,7 +111,9 @@ class Response:
         left, top, right = np.take_along_axis(spectra, index[:, None] + np.arange(-1, 2), axis=1).T
         shift = (right - left) / np.maximum(2 * (2 * top - left - right), 1e-300)
         angle_deg = self.angles_deg[index] + np.clip(shift, -1, 1) * self.step_deg
-        return wrap_deg(angle_deg) if self.grid.circular else angle_deg
+        if self.grid.circular:
+            return wrap_deg(angle_deg)
+        return np.clip(angle_deg, self.grid.start_deg, self.grid.stop_deg)
 
 
 @lru_cache(maxsize=16)

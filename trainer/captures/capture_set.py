@@ -90,6 +90,14 @@ def unit_norm(matrices: np.ndarray) -> np.ndarray:
     return parts.view(np.complex128)
 
 
+def unit_trace(matrices: np.ndarray) -> np.ndarray:
+    """Each of (n, M, M) sound matrices over its trace, with no overflow at any scale."""
+    parts = np.ascontiguousarray(matrices, dtype=np.complex128).view(np.float64)
+    powers = matrices.diagonal(0, 1, 2).real.astype(float)
+    largest = powers.max(axis=1, keepdims=True)
+    return (parts / largest[:, None] / (powers / largest).sum(axis=1)[:, None, None]).view(np.complex128)
+
+
 def as_pairs(values: np.ndarray) -> np.ndarray:
     """Complex (...) as float32 (..., 2), real part first: the form of networks and model files."""
     return np.ascontiguousarray(values, dtype=np.complex64).view(np.float32).reshape(*values.shape, 2)

@@ -5,14 +5,21 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from trainer.federation.recipe import Recipe
+from trainer.federation.response_fit import RESPONSE, fit_response
 from trainer.federation.state import FITTED, VARIATE, State, Update
+from trainer.federation.survey import rows_of, survey_layout
+
+MOST_SURVEYS = 256  # of a larger round, an even spread
 
 __all__ = ["State", "Update", "aggregate", "update_layout"]
 
 
 def update_layout(recipe: Recipe, state: State) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
     """The name, shape and type of every tensor in an update."""
-    return {name: (value.shape, value.dtype) for name, value in state.items() if not name.startswith(FITTED)}
+    layout = {
+        name: (value.shape, value.dtype) for name, value in state.items() if not name.startswith(FITTED)
+    }
+    return layout | (survey_layout(recipe) if RESPONSE in state else {})
 
 
 def aggregate(
@@ -31,8 +38,10 @@ def aggregate(
     shares = device_shares(counts, recipe.max_weight_share)
     is_counter = np.concatenate([np.full(state[name].size, state[name].dtype.kind != "f") for name in names])
 
-    total, changes = np.zeros_like(start), []
-    for update in updates:
+    total, changes, surveys = np.zeros_like(start), [], []
+    for number, update in enumerate(updates):
+        if RESPONSE in state and number % -(-len(counts) // MOST_SURVEYS) == 0:
+            surveys.append(rows_of(recipe, update.state, number))
         change = np.concatenate([update.state[name].ravel() for name in names], dtype=np.float64)
         change[:n_weights] -= start[:n_weights]
         if recipe.clip_norm is not None:
@@ -48,7 +57,8 @@ def aggregate(
         total[n_weights:] *= len(changes)
     # SCAFFOLD's variate is the mean over all members, and those that sat out did not change theirs.
     total[n_weights:] /= max(n_members, len(counts))
-    return state | _unflatten(start + total, names, state)
+    fitted = fit_response(recipe, state, surveys) if surveys else {}
+    return state | _unflatten(start + total, names, state) | fitted
 
 
 def device_shares(counts: Mapping[str, int], cap: float | None) -> dict[str, float]:

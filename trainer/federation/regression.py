@@ -5,7 +5,7 @@ coupling c from its neighbours, and a ripple h. The prior pulls c and h to zero.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -78,14 +78,21 @@ class Regression:
         weighted = np.ascontiguousarray((centred.conj() * self.rows.weight[:, None]).swapaxes(1, 2))
         return weighted @ centred, weighted
 
+    def take(self, rows: np.ndarray) -> "Regression":
+        return Regression(self.array, self.rows.take(rows), self.owner[rows], self.n_owners)
+
+    @property
+    def textbook(self) -> Fit:
+        size, n_features = self.array.size, _neighbours(self.array).shape[1] + len(HARMONICS)
+        return Fit(self.array, np.zeros((size, n_features), complex), np.ones((self.n_owners, size), complex))
+
     @cached_property
     def gains_only(self) -> Fit:
-        gains = np.ones((self.n_owners, self.array.size), complex)
+        fit = self.textbook
         for owner in np.unique(self.owner):
             own = self.owner == owner
-            gains[owner] = solve_gains(self.rows.vector[own], self._nominal[own], self.rows.weight[own])
-        n_features = _neighbours(self.array).shape[1] + len(HARMONICS)
-        return Fit(self.array, np.zeros((self.array.size, n_features), complex), gains)
+            fit.gains[owner] = solve_gains(self.rows.vector[own], self._nominal[own], self.rows.weight[own])
+        return fit
 
     def fit(self, prior: Prior, passes: int) -> Fit:
         """A row's own scale and phase are unknown, so each pass turns it to the response so far."""
@@ -119,6 +126,7 @@ def _harmonics(angle_deg: np.ndarray) -> np.ndarray:
     return np.exp(1j * np.radians(angle_deg)[:, None] * HARMONICS)
 
 
+@lru_cache(maxsize=16)
 def _neighbours(array: Array) -> np.ndarray:
     """(M, k): each element's nearest others, nearest first."""
     distance = np.linalg.norm(array.xy[:, None] - array.xy, axis=2).round(6)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from trainer.arrays.grid import beamwidth_deg
 from trainer.arrays.response import normalized
 from trainer.captures.capture_set import CaptureSet, as_pairs, from_pairs
 from trainer.estimation.signatures import VARIANCE_FLOOR, signatures
@@ -90,9 +91,12 @@ def _cells(recipe: Recipe, captures: CaptureSet) -> tuple[np.ndarray, np.ndarray
         names, number = np.unique(captures.group, return_inverse=True)
         if FEWEST_GROUPS <= len(names) <= ROWS:
             group = np.array([zlib.crc32(group_key(name)) + 1 for name in names.tolist()])[number]
+    # With no groups, a bearing whose labels scatter must not be on both sides: hold out a stretch at once.
+    stretch_deg = min(beamwidth_deg(recipe.parsed_array) / 4, np.ptp(recipe.grid.angles_deg) / 15)
+    stretch = max(round(stretch_deg / recipe.grid.step_deg), 1)
     width = 1
     while True:
         cell = np.unique((group << 16) + step // width, return_inverse=True)[1]
         if cell.max() < ROWS:
-            return cell, (group << 16) if group.any() else step // width * width
+            return cell, (group << 16) if group.any() else step // stretch
         width += 1 + width // 4

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from trainer.captures.capture_set import CaptureSet
 from trainer.federation.recipe import Recipe
+from trainer.federation.response_fit import RESPONSE, calibrated
 from trainer.federation.state import FITTED, VARIATE, State, Update
+from trainer.federation.survey import take_survey
 from trainer.learning.losses import Loss, doaprox_loss
 from trainer.learning.networks import (
     Factory,
@@ -49,7 +51,7 @@ def local_step(
     """Train from the global `state`. All randomness comes from the seed, the round and the device's name."""
     keep_freed_memory()
     rng = np.random.default_rng([recipe.seed, round_number, *hashlib.sha256(device.encode()).digest()[:8]])
-    module = build(recipe, state, network).train()
+    module = build(recipe, calibrated(recipe, state, training)[0], network).train()
     named = trainable(module)
     weights = list(named.values())
     anchor = [weight.detach().clone() for weight in weights]
@@ -76,6 +78,8 @@ def local_step(
         change = {name: (state[name] - posted[name]) / distance - state[VARIATE + name] for name in named}
         posted |= {VARIATE + name: np.asarray(change[name]) for name in named}
         private = {VARIATE + name: np.asarray(own[name] + change[name]) for name in named}
+    if RESPONSE in state:
+        posted |= take_survey(recipe, training)
     return Step(Update(device, len(training), posted), private, float(np.mean(losses)))
 
 

@@ -18,10 +18,11 @@ from trainer.captures.capture_set import CaptureSet, as_pairs, unit_norm
 from trainer.federation.recipe import Recipe
 from trainer.federation.state import VARIATE, State
 from trainer.learning.cnn import Cnn
+from trainer.learning.manifold import Manifold
 
 Factory = Callable[[Array, Grid], nn.Module]
 
-NETWORKS: dict[str, Factory] = {"cnn": Cnn}
+NETWORKS: dict[str, Factory] = {"manifold": Manifold, "cnn": Cnn}
 
 _generator_lock = threading.RLock()
 

@@ -1,0 +1,145 @@
+"""The classical estimators. Each takes covariances (n, M, M), a response and a count of sources."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from trainer.arrays.geometry import Array, parse_array
+from trainer.arrays.grid import wrap_deg
+from trainer.arrays.response import Response, textbook
+from trainer.errors import InputError
+
+CAPON_LOADING = 1e-4  # of the mean power: keeps a matrix of low rank invertible
+FLOOR = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    angles_deg: np.ndarray  # (n, sources); NaN where a spectrum has too few peaks
+    spectra: np.ndarray  # (n, scan angles), as powers
+
+
+def bartlett(covariance: np.ndarray, response: Response, count: int) -> Found:
+    """The power of the beam, aᴴ·R·a."""
+    spectra = response.powers(covariance)
+    return Found(peaks_deg(response, spectra, count), spectra)
+
+
+def capon(covariance: np.ndarray, response: Response, count: int) -> Found:
+    """The minimum-variance beam, 1/(aᴴ·R⁻¹·a)."""
+    values, vectors = np.linalg.eigh(covariance)
+    values = np.maximum(values, 0) + CAPON_LOADING * values.mean(axis=1, keepdims=True)
+    return _deepest((vectors / values[:, None]) @ adjoint(vectors), response, count)
+
+
+def music(covariance: np.ndarray, response: Response, count: int) -> Found:
+    """1/‖Eₙᴴ·a‖², with Eₙ the eigenvectors of the noise."""
+    return _deepest(_noise_projector(covariance, count), response, count)
+
+
+def root_music(covariance: np.ndarray, response: Response, count: int) -> Found:
+    """The roots of MUSIC's polynomial that lie nearest to the unit circle."""
+    projector, size = _noise_projector(covariance, count), response.array.size
+    coefficients = np.stack([projector.trace(lag, 1, 2) for lag in range(size - 1, -size, -1)], axis=1)
+    companion = np.tile(np.eye(2 * size - 2, k=-1, dtype=complex), (len(covariance), 1, 1))
+    lead = coefficients[:, :1]
+    companion[:, 0] = -coefficients[:, 1:] / np.where(np.abs(lead) > FLOOR, lead, FLOOR)
+    roots = np.linalg.eigvals(companion)
+    # Roots come in pairs z and 1/z̄ of one phase; on the circle, rounding may put both on one side.
+    roots = np.where(np.abs(roots) > 1, 1 / (roots.conj() + 1e-300), roots)
+    nearest = np.take_along_axis(roots, np.argsort(-np.abs(roots), axis=1), axis=1)[:, : 2 * count : 2]
+    return Found(_angles_of_steps(nearest, response), 1 / np.maximum(response.powers(projector), FLOOR))
+
+
+def esprit(covariance: np.ndarray, response: Response, count: int) -> Found:
+    """The rotation between the signal subspace's two shifted halves, by total least squares."""
+    signal = np.linalg.eigh(covariance)[1][:, :, -count:]
+    halves = np.concatenate([signal[:, :-1], signal[:, 1:]], axis=2)
+    null = np.linalg.eigh(adjoint(halves) @ halves)[1][:, :, :count]
+    steps = np.linalg.eigvals(-null[:, :count] @ np.linalg.pinv(null[:, count:]))
+    return Found(_angles_of_steps(steps, response), response.powers(signal @ adjoint(signal)))
+
+
+SPECTRAL = ("bartlett", "capon", "music")  # these work on any array, and on a learned response
+ESTIMATORS: dict[str, Callable[[np.ndarray, Response, int], Found]] = {
+    "bartlett": bartlett,
+    "capon": capon,
+    "music": music,
+    "root-music": root_music,
+    "esprit": esprit,
+}
+
+
+def peaks_deg(response: Response, spectra: np.ndarray, count: int) -> np.ndarray:
+    """The highest local maxima (n, count) of each spectrum."""
+    if count == 1:
+        return response.peak_deg(spectra)[:, None]
+    inner = spectra[:, 1:-1]
+    is_peak = (inner > spectra[:, :-2]) & (inner >= spectra[:, 2:])
+    is_peak[:, -1] &= not response.grid.circular  # there the last scan angle is the first
+    is_peak[np.arange(len(inner)), inner.argmax(axis=1)] |= ~is_peak.any(axis=1)
+    order = np.argsort(np.where(is_peak, -inner, np.inf), axis=1)[:, :count]
+    angles = np.stack([response.peak_deg(spectra, index + 1) for index in order.T], axis=1)
+    return np.where(np.take_along_axis(is_peak, order, axis=1), angles, np.nan)
+
+
+def averaged(
+    covariance: np.ndarray, response: Response, forward_backward: bool, smoothing: int
+) -> tuple[np.ndarray, Response]:
+    """Forward-backward averaging and spatial smoothing over `smoothing` subarrays, which part coherent sources."""
+    array = response.array
+    if smoothing > 1:
+        size = array.size - smoothing + 1
+        if line_step(array) is None or size < 2:
+            raise InputError(
+                "bad_smoothing",
+                "Spatial smoothing needs an evenly spaced line with more elements than subarrays.",
+            )
+        covariance = np.mean([covariance[:, k : k + size, k : k + size] for k in range(smoothing)], axis=0)
+        array = parse_array(array.xy[:size].tolist())
+        response = textbook(array, response.grid)
+    if forward_backward:
+        distance = np.linalg.norm(array.centred[:, None] + array.centred, axis=2)
+        if distance.min(axis=1).max() > 1e-3:
+            raise InputError(
+                "bad_forward_backward",
+                "Forward-backward averaging needs an array that is symmetric about its centre: leave it out.",
+            )
+        opposite = distance.argmin(axis=1)
+        covariance = (covariance + covariance[:, opposite[:, None], opposite].conj()) / 2
+    return covariance, response
+
+
+@lru_cache(maxsize=64)
+def line_step(array: Array) -> np.ndarray | None:
+    """From each element to the next, if that is the same throughout."""
+    steps = np.diff(array.xy, axis=0)
+    return steps.mean(axis=0) if np.ptp(steps, axis=0).max() < 1e-3 else None
+
+
+def adjoint(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def _noise_projector(covariance: np.ndarray, count: int) -> np.ndarray:
+    noise = np.linalg.eigh(covariance)[1][:, :, :-count]
+    return noise @ adjoint(noise)
+
+
+def _deepest(matrices: np.ndarray, response: Response, count: int) -> Found:
+    # A null is a parabola, and its reciprocal is not: refine the former.
+    nulls = response.powers(matrices)
+    return Found(peaks_deg(response, -nulls, count), 1 / np.maximum(nulls, FLOOR))
+
+
+def _angles_of_steps(steps: np.ndarray, response: Response) -> np.ndarray:
+    """The angles whose response changes by the phases of `steps` from each element to the next."""
+    step, broadside_deg = line_step(response.array), response.array.broadside_deg
+    assert step is not None and broadside_deg is not None
+    normal = np.radians(broadside_deg)
+    spacing = step @ [-np.sin(normal), np.cos(normal)]
+    return wrap_deg(
+        broadside_deg + np.degrees(np.arcsin(np.clip(np.angle(steps) / (2 * np.pi * spacing), -1, 1)))
+    )

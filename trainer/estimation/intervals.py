@@ -1,0 +1,103 @@
+"""How far the truth may lie from an estimate: the 90% interval, and the chance of being within a grid step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trainer.arrays.ambiguity import rival_lobes
+from trainer.arrays.grid import Grid
+from trainer.arrays.response import Response
+from trainer.estimation.one_source import OneSource, chi_square_ratio
+
+Z_90 = 1.6449
+DECISIVE = 30.0  # a lead in log-likelihood past which no other peak matters
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """Each field is (n,)."""
+
+    below_deg: np.ndarray
+    above_deg: np.ndarray
+    confidence: np.ndarray
+
+    def widened(self, error_deg: np.ndarray | float, grid: Grid) -> "Spread":
+        """With a further, independent error of this standard deviation."""
+        reach = Z_90 * error_deg
+        # The nearer end shows the width of the main peak; the farther one may reach out to a rival.
+        own = np.maximum(np.minimum(self.below_deg, self.above_deg) / Z_90, 1e-6)
+        kept = within(grid.step_deg, np.hypot(own, error_deg)) / within(grid.step_deg, own)
+        return Spread(
+            np.hypot(self.below_deg, reach), np.hypot(self.above_deg, reach), self.confidence * kept
+        )
+
+
+def normal_spread(deviation_deg: np.ndarray, grid: Grid) -> Spread:
+    deviation_deg = np.clip(deviation_deg, 1e-6, 180 / Z_90)
+    return Spread(Z_90 * deviation_deg, Z_90 * deviation_deg, within(grid.step_deg, deviation_deg))
+
+
+def within(reach: float, deviation: np.ndarray) -> np.ndarray:
+    """The chance that a normal error is smaller than `reach`, to 4e-4. It spares a server scipy's memory."""
+    z = reach / deviation
+    return np.tanh(z * (0.797885 + 0.035677 * z * z))
+
+
+def spread_of_peak(
+    covariance: np.ndarray, response: Response, peak_deg: np.ndarray, fit: OneSource
+) -> Spread:
+    """Around the beam's peak: normal where that is narrow and alone, else from the whole likelihood."""
+    # Where the capture strays from the response, it strays as far along it, and that is an error of angle.
+    dof = 2 * fit.size - 3
+    strays = fit.scatter > fit.variance * chi_square_ratio(dof, 1.1)
+    variance = np.where(strays, fit.scatter * (1 + 1.9 / (dof + 1)), fit.variance)
+    index = (response.position(peak_deg) + 0.5).astype(np.intp)
+    deviation_deg = np.sqrt(variance / 2) / response.turn_per_deg[index]
+    spread = normal_spread(deviation_deg, response.grid)
+
+    lead = (1 - rival_lobes(response.array, response.grid)[index]) / variance
+    unsure = (deviation_deg > 2 * response.step_deg) | (lead < DECISIVE) | (fit.unexplained > 0.3)
+    if unsure.any():
+        rows = np.flatnonzero(unsure)
+        # The scan cannot show a peak narrower than its step.
+        blurred = np.maximum(variance, 2 * (response.step_deg * response.turn_per_deg[index]) ** 2)
+        weight = (fit.n_snapshots * np.minimum(fit.variance / blurred, 1))[rows, None]
+        powers = response.powers(covariance[rows])[:, 1 : -2 if response.grid.circular else -1]
+        ratio = np.maximum(powers / fit.noise[rows, None], 1)
+        logits = weight * (ratio - 1 - np.log(ratio))  # of one source of any power, in the noise as fitted
+        probability = np.exp(logits - logits.max(axis=1, keepdims=True))
+        whole = spread_of_probability(probability, response.grid, response.step_deg, peak_deg[rows])
+        spread.below_deg[rows], spread.above_deg[rows] = whole.below_deg, whole.above_deg
+        spread.confidence[rows] = whole.confidence
+    return spread
+
+
+def spread_of_probability(
+    probability: np.ndarray, grid: Grid, step_deg: float, angle_deg: np.ndarray
+) -> Spread:
+    """From weights (n, k) on cells of `step_deg`, the first at the grid's start: 5% is left out on each side."""
+    n, cells = probability.shape
+    rows = np.arange(n)
+    centre = (grid.unwrap(angle_deg) - grid.start_deg) / step_deg + 0.5  # in cells, from the first one's edge
+    if grid.circular:  # cut the circle opposite the estimate
+        first = np.floor(centre).astype(np.intp) - cells // 2
+        probability = np.take_along_axis(probability, (first[:, None] + np.arange(cells)) % cells, axis=1)
+        centre = centre - first
+    total = np.cumsum(probability, axis=1)
+    whole = total[:, -1]
+
+    def place_of(share: float) -> np.ndarray:
+        cell = (total >= share * whole[:, None]).argmax(axis=1)
+        return cell + 1 - (total[rows, cell] - share * whole) / probability[rows, cell]
+
+    def share_below(place: np.ndarray) -> np.ndarray:
+        place = np.clip(place, 0, cells - 1e-9)
+        cell = place.astype(np.intp)
+        return (total[rows, cell] - (cell + 1 - place) * probability[rows, cell]) / whole
+
+    reach = grid.step_deg / step_deg
+    return Spread(
+        np.maximum(centre - place_of(0.05), 0) * step_deg,
+        np.maximum(place_of(0.95) - centre, 0) * step_deg,
+        np.clip(share_below(centre + reach) - share_below(centre - reach), 0, 1),
+    )

@@ -1,0 +1,122 @@
+"""From sound covariances to sources, each with its angle and spread."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from trainer.arrays.grid import wrap_deg
+from trainer.estimation.classical import ESTIMATORS, Found, averaged
+from trainer.estimation.detection import count_sources, detect
+from trainer.estimation.intervals import Spread, normal_spread, spread_of_peak, spread_of_probability
+from trainer.estimation.method import Method
+from trainer.estimation.one_source import OneSource, fit_one_source
+from trainer.estimation.several_sources import fit_several, maximum_likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Located:
+    """Captures with one count of sources. All but `angles_deg` and `spectra` is (n,), and of the strongest."""
+
+    angles_deg: np.ndarray  # (n, sources), strongest first; NaN for one that was not found
+    spread: Spread
+    detected: np.ndarray
+    snr_db: np.ndarray
+    misfit: np.ndarray
+    fit: OneSource
+    spectra: np.ndarray | None  # (n, scan angles), or for a cnn its probabilities on the grid
+
+
+def locate(
+    method: Method,
+    covariance: np.ndarray,
+    noise: np.ndarray | None,
+    n_snapshots: np.ndarray | None,
+    count: int,
+) -> Located:
+    """`covariance` (n, M, M) has unit trace."""
+    response, model, grid = method.response, method.model, method.response.grid
+    spectra = None
+    if model is not None and method.estimator is None and count == 1 and not method.coloured:
+        angle_deg, probability = model.run(covariance, None if model.response else noise, method.calibration)
+        if not np.isfinite(angle_deg).all():
+            raise RuntimeError("The model gave an angle that is not finite.")
+        angles_deg = angle_deg[:, None]
+        # A learned correction moves the angle off the beam's peak, and its interval with it.
+        peak_deg = (
+            response.peak_deg(response.powers(covariance)) if model.metadata["corrected"] else angle_deg
+        )
+        spectra = None if model.response else probability
+    else:
+        found = _find(method, covariance, count)
+        angles_deg, spectra = found.angles_deg, found.spectra
+        peak_deg = response.peak_deg(response.powers(covariance))
+
+    fit = fit_one_source(covariance, response, peak_deg, n_snapshots)
+    detected, snr_db, misfit = detect(covariance, response, fit.beam, n_snapshots), fit.snr_db, fit.misfit
+    if count > 1:
+        # A source that was not found stands on the strongest, which leaves that one's spread honestly wide.
+        filled = np.where(np.isnan(angles_deg), angles_deg[:, :1], angles_deg)
+        several = fit_several(covariance, response, filled, n_snapshots)
+        powers = np.where(np.isnan(angles_deg), -np.inf, several.powers)
+        order = np.argsort(-powers, axis=1)
+        angles_deg = np.take_along_axis(angles_deg, order, axis=1)
+        spread = normal_spread(np.take_along_axis(several.deviation_deg, order, axis=1)[:, 0], grid)
+        ratio = np.maximum(powers.max(axis=1), 1e-12) / (fit.size * several.noise)
+        snr_db, misfit = np.where(ratio < 1e6, 10 * np.log10(ratio), np.nan), several.misfit
+    elif model is not None and model.response is None:
+        spread = spread_of_probability(probability, grid, grid.step_deg, peak_deg)
+    else:
+        spread = spread_of_peak(covariance, response, peak_deg, fit)
+        if method.estimator not in (None, "bartlett"):  # what it differs by from the likeliest angle is error
+            spread = spread.widened(np.abs(wrap_deg(angles_deg[:, 0] - peak_deg)), grid)
+    if method.excess_error_deg:
+        spread = spread.widened(method.excess_error_deg, grid)
+    return Located(angles_deg, spread, detected, snr_db, misfit, fit, spectra)
+
+
+def choose_counts(method: Method, covariance: np.ndarray, n_snapshots: np.ndarray | None) -> np.ndarray:
+    """How many sources each capture holds, given that it holds one."""
+    smoothed, _ = averaged(covariance, method.response, method.forward_backward, method.smoothing)
+    counts = np.minimum(count_sources(smoothed, n_snapshots), method.most_sources)
+    if method.estimator is not None:
+        return counts
+    # Coherent sources share one eigenvalue. Take one more where that explains nearly all of a misfit.
+    for count in range(1, min(method.most_sources, covariance.shape[-1] - 2)):
+        rows = np.flatnonzero(counts == count)
+        if len(rows):
+            before = _misfit(method, covariance, n_snapshots, rows, count)
+            rows, before = rows[before > 5 * method.usual_misfit], before[before > 5 * method.usual_misfit]
+        if len(rows):
+            counts[rows[_misfit(method, covariance, n_snapshots, rows, count + 1) < 0.05 * before]] += 1
+    return counts
+
+
+def whitened(method: Method, covariance: np.ndarray, noise: np.ndarray) -> tuple[Method, np.ndarray]:
+    """One capture (M, M) and the response, as they would be if this noise were white."""
+    values, vectors = np.linalg.eigh(noise)
+    whitening = (vectors / np.sqrt(np.maximum(values, 1e-4 * values[-1]))) @ vectors.conj().T
+    covariance = whitening @ covariance @ whitening
+    response = replace(method.response, values=method.response.values @ whitening.T)
+    method = replace(method, response=response, coloured=True)
+    return method, covariance[None] / covariance.trace().real
+
+
+def _find(method: Method, covariance: np.ndarray, count: int) -> Found:
+    if method.estimator is None:
+        return maximum_likelihood(covariance, method.response, count)
+    smoothed, response = averaged(covariance, method.response, method.forward_backward, method.smoothing)
+    found = ESTIMATORS[method.estimator](smoothed, response, count)
+    if response is method.response:
+        return found
+    angles_deg = method.response.angles_deg  # a subarray is scanned more coarsely
+    return replace(
+        found, spectra=np.array([np.interp(angles_deg, response.angles_deg, s) for s in found.spectra])
+    )
+
+
+def _misfit(
+    method: Method, covariance: np.ndarray, n_snapshots: np.ndarray | None, rows: np.ndarray, count: int
+) -> np.ndarray:
+    angles_deg = maximum_likelihood(covariance[rows], method.response, count).angles_deg
+    n = None if n_snapshots is None else n_snapshots[rows]
+    return fit_several(covariance[rows], method.response, angles_deg, n).misfit

@@ -1,0 +1,87 @@
+"""How well one source at a given angle, in white noise, explains each capture. No eigenvalues are needed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trainer.arrays.response import Response, normalized
+
+FEWEST_ASSUMED = 50  # snapshots, where the count is neither given nor to be seen
+TINY = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class OneSource:
+    """Each field is (n,). Powers are shares of the trace; variances are of the unit response, in one direction."""
+
+    size: int
+    beam: np.ndarray  # (n, M): the unit response at the angle
+    power: np.ndarray  # P = aᴴ·R·a
+    noise: np.ndarray  # σ², the mean power of the other directions
+    gap: np.ndarray  # P − σ²
+    n_snapshots: np.ndarray  # as given, or as the noise's own scatter shows
+    variance: np.ndarray  # what noise alone does: P·σ²/(N·gap²)
+    scatter: np.ndarray  # what the capture shows in the directions that no angle explains
+    unexplained: np.ndarray  # all that is left beyond noise, as a share of the source's power
+    energy: np.ndarray  # ‖R‖²
+
+    @property
+    def misfit(self) -> np.ndarray:
+        """The share of the source's power that is surely off the response."""
+        dof = 2 * self.size - 3
+        return np.maximum(self.scatter - self.variance * chi_square_ratio(dof, 3.1), 0) * (dof / 2)
+
+    @property
+    def snr_db(self) -> np.ndarray:
+        """At one element, from the trace and the norm alone, so a wrong response does not count as noise."""
+        size = self.size
+        structure = self.energy - 1 / size - (size**2 - 1) * self.noise**2 / self.n_snapshots
+        signal = np.sqrt(np.maximum(structure, TINY) * (size / (size - 1)))
+        return np.where(signal < 1 - 1e-6, 10 * np.log10(signal / np.maximum(1 - signal, TINY)), np.nan)
+
+
+def fit_one_source(
+    covariance: np.ndarray, response: Response, angle_deg: np.ndarray, n_snapshots: np.ndarray | None
+) -> OneSource:
+    """`covariance` (n, M, M) has unit trace."""
+    size = covariance.shape[-1]
+    beam = normalized(response.at(angle_deg))
+    turned = (covariance @ beam[:, :, None])[:, :, 0]
+    flat = covariance.reshape(len(covariance), -1)
+    power, energy = np.clip(np.vecdot(beam, turned).real, TINY, 1 - TINY), np.vecdot(flat, flat).real
+    # R in the basis (a, the rest): a corner P, a border, and a block that noise alone would leave round.
+    border = np.maximum(np.vecdot(turned, turned).real - power**2, 0)
+    noise = (1 - power) / (size - 1)
+    block = np.maximum(energy - power**2 - 2 * border - (size - 1) * noise**2, 0)
+    block_dof = size * (size - 2)
+    if n_snapshots is None:
+        # The half degree makes up for a count that is itself estimated.
+        seen = (block_dof - 1.5) * noise**2 / (block + 1e-6 * noise**2)
+        n_snapshots = np.maximum(seen, 1.0) if block_dof else np.full(len(power), float(FEWEST_ASSUMED))
+    gap = np.maximum(power - noise, 1e-6)
+    squared_gap, jitter = gap**2, power * noise / n_snapshots
+    expected = (2 * size - 3) * jitter + block_dof * noise**2 / n_snapshots
+    return OneSource(
+        size=size,
+        beam=beam,
+        power=power,
+        noise=noise,
+        gap=gap,
+        n_snapshots=n_snapshots,
+        variance=jitter / squared_gap,
+        scatter=border / (squared_gap * (size - 1.5)),
+        unexplained=(2 * border + block - np.where(n_snapshots > size, 3 * expected, 0)) / (2 * squared_gap),
+        energy=energy,
+    )
+
+
+def chi_square_ratio(dof: float, z: float) -> float:
+    """The quantile of χ²/dof that lies as far out as z of a normal, after Wilson and Hilferty."""
+    spread = 2 / (9 * dof)
+    return (1 - spread + z * spread**0.5) ** 3
+
+
+def log_likelihood(power: np.ndarray, size: int) -> np.ndarray:
+    """For each snapshot, of a source in a beam with this share of the trace, over that of noise alone."""
+    power = np.clip(power, 1 / size, 1 - TINY)
+    return -np.log(size * power) - (size - 1) * np.log((1 - power) * (size / (size - 1)))

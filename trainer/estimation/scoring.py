@@ -1,0 +1,123 @@
+"""How good an estimator is on labelled captures, beside MUSIC on the same ones."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec import Struct
+
+from trainer.arrays.grid import Grid, wrap_deg
+from trainer.arrays.response import Response, textbook
+from trainer.captures.capture_set import CaptureSet, unit_trace
+from trainer.estimation.classical import music
+from trainer.estimation.intervals import Z_90, Spread, spread_of_peak, spread_of_probability
+from trainer.estimation.model import Model
+from trainer.estimation.one_source import fit_one_source
+
+ROWS_AT_ONCE = 512
+MEANS = (
+    "accuracy",
+    "msae",
+    "mean_error_deg",
+    "soft_msae",
+    "error_90_deg",
+    "music_msae",
+    "music_mean_error_deg",
+)
+
+
+class Scores(Struct, frozen=True):
+    n_captures: int
+    accuracy: float
+    msae: float
+    mean_error_deg: float
+    soft_msae: float  # of the mean under the model's probabilities
+    error_90_deg: float  # nine in ten errors are smaller
+    music_msae: float
+    music_mean_error_deg: float
+    excess_error_deg: float = 0.0  # the deviation that intervals must add to hold the truth 90% of the time
+    misfit: float = 0.0  # nine in ten captures have less of their power off the response
+
+
+def score_model(model: Model, captures: CaptureSet, calibration: np.ndarray | None = None) -> Scores:
+    """On sound captures with one labelled source each."""
+    calibration = model.calibration_to_use(calibration)
+    noise = None if captures.noise_covariance is None else unit_trace(captures.noise_covariance)
+    angle_deg, probability = model.run(unit_trace(captures.covariance), noise, calibration)
+    return score(
+        captures, angle_deg, probability, model.response_for(calibration), model.response is not None
+    )
+
+
+def score(
+    captures: CaptureSet, angle_deg: np.ndarray, probability: np.ndarray, response: Response, learned: bool
+) -> Scores:
+    """A network's outputs against the labels. `response` is the network's own if `learned`."""
+    grid, truth_deg = response.grid, captures.labels_deg
+    parts = [
+        _judge(captures.take(rows), angle_deg[rows], probability[rows], response, learned)
+        for rows in (slice(start, start + ROWS_AT_ONCE) for start in range(0, len(captures), ROWS_AT_ONCE))
+    ]
+    music_deg, below_deg, above_deg, misfit = (np.concatenate(column) for column in zip(*parts, strict=True))
+    error_deg, music_error_deg = wrap_deg(truth_deg - angle_deg), wrap_deg(truth_deg - music_deg)
+    return Scores(
+        n_captures=len(captures),
+        accuracy=float(np.mean(grid.index(angle_deg) == grid.index(truth_deg))),
+        msae=float(np.mean(error_deg**2)),
+        mean_error_deg=float(np.mean(np.abs(error_deg))),
+        soft_msae=float(np.mean(wrap_deg(mean_deg(probability, grid) - truth_deg) ** 2)),
+        error_90_deg=float(np.quantile(np.abs(error_deg), 0.9)),
+        music_msae=float(np.mean(music_error_deg**2)),
+        music_mean_error_deg=float(np.mean(np.abs(music_error_deg))),
+        excess_error_deg=_excess_deg(error_deg, np.where(error_deg > 0, above_deg, below_deg)),
+        misfit=float(min(np.quantile(misfit, 0.9), 1.0)),
+    )
+
+
+def pool_scores(scores: Sequence[Scores]) -> Scores:
+    """Several devices' together, weighted by captures."""
+    counts = [each.n_captures for each in scores]
+    means = {
+        name: float(np.average([getattr(each, name) for each in scores], weights=counts)) for name in MEANS
+    }
+
+    def typical(values: list[float]) -> float:
+        # These two widen every interval and silence warnings, so no one device may set them.
+        return math.sqrt(np.mean(np.minimum(values, 3 * np.median(values)) ** 2))
+
+    return Scores(
+        n_captures=sum(counts),
+        excess_error_deg=typical([each.excess_error_deg for each in scores]),
+        misfit=typical([each.misfit for each in scores]),
+        **means,
+    )
+
+
+def mean_deg(probability: np.ndarray, grid: Grid) -> np.ndarray:
+    """The soft-argmax; on a full circle, the circular mean."""
+    if grid.circular:
+        return np.degrees(np.angle(probability @ np.exp(1j * np.radians(grid.angles_deg))))
+    return probability @ grid.angles_deg
+
+
+def _judge(
+    captures: CaptureSet, angle_deg: np.ndarray, probability: np.ndarray, response: Response, learned: bool
+) -> tuple[np.ndarray, ...]:
+    covariance, grid = unit_trace(captures.covariance), response.grid
+    music_deg = music(covariance, textbook(response.array, grid), 1).angles_deg[:, 0]
+    spread: Spread
+    if learned:
+        peak_deg = response.peak_deg(response.powers(covariance))
+        fit = fit_one_source(covariance, response, peak_deg, captures.n_snapshots)
+        spread, misfit = spread_of_peak(covariance, response, peak_deg, fit), fit.misfit
+    else:
+        spread, misfit = spread_of_probability(probability, grid, grid.step_deg, angle_deg), 0 * angle_deg
+    return music_deg, spread.below_deg, spread.above_deg, misfit
+
+
+def _excess_deg(error_deg: np.ndarray, reach_deg: np.ndarray) -> float:
+    """None, unless intervals of this reach miss more often than chance allows."""
+    wanting = np.sqrt(np.maximum(error_deg**2 - reach_deg**2, 0)) / Z_90
+    if np.mean(wanting > 0) <= 0.1 + 0.9 / math.sqrt(len(wanting)):
+        return 0.0
+    return float(np.quantile(wanting, 0.9))

@@ -1,0 +1,170 @@
+"""What one capture can reveal about itself. Each rule yields (rows, code, message)."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from trainer.arrays.ambiguity import twins_deg
+from trainer.arrays.geometry import Array
+from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
+from trainer.captures.bands import BAND_RATIO
+from trainer.captures.capture_set import CaptureSet
+from trainer.estimation.detection import coherence, count_sources
+from trainer.estimation.locating import Located
+from trainer.estimation.method import Method
+from trainer.estimation.model import Model
+from trainer.estimation.one_source import FEWEST_ASSUMED
+
+Rule = Iterator[tuple[np.ndarray, str, str]]
+
+SUSPECT = 0.003  # unexplained power that is worth a closer look
+NOTABLE_SOURCE = 0.05  # of the strongest one's power
+
+
+def find_warnings(method: Method, captures: CaptureSet, located: Located) -> list[list[dict[str, str]]]:
+    """For each capture. Its covariance has unit trace."""
+    warnings: list[list[dict[str, str]]] = [[] for _ in range(len(captures))]
+    for rule in (_of_the_matrix, _of_the_fit, _of_the_angle, _of_the_conditions):
+        for rows, code, message in rule(method, captures, located):
+            for row in rows.tolist():
+                warnings[row].append({"code": code, "message": message})
+    return warnings
+
+
+def _of_the_matrix(method: Method, captures: CaptureSet, located: Located) -> Rule:
+    fit = located.fit
+    rows = np.flatnonzero((fit.unexplained > SUSPECT) | ~located.detected)
+    if not len(rows):
+        return
+    covariance = captures.covariance[rows]
+    n_snapshots = None if captures.n_snapshots is None else captures.n_snapshots[rows]
+    dead = _dead_elements(covariance, n_snapshots) & (np.abs(fit.beam[rows]) ** 2 > 0.1 / fit.size)
+    for element in np.flatnonzero(dead.any(axis=0)):
+        message = f"Nothing of the source reaches element {element} (counted from 0): check its cable."
+        yield rows[dead[:, element]], "dead_element", message
+    yield (
+        rows[~covariance.imag.any(axis=(1, 2)) & located.detected[rows]],
+        "real_only",
+        "The imaginary part is all zeros, so the angle's sign is lost: send complex values.",
+    )
+    if method.sources == 1:
+        yield (
+            rows[(count_sources(covariance, n_snapshots, NOTABLE_SOURCE) > 1) & located.detected[rows]],
+            "more_sources",
+            "The capture holds more than one source, which can bend this angle: ask for sources=auto.",
+        )
+
+
+def _dead_elements(covariance: np.ndarray, n_snapshots: np.ndarray | None) -> np.ndarray:
+    """(n, M): next to no power, or no coherence with elements that are plainly coherent with each other."""
+    size = covariance.shape[-1]
+    powers = covariance.diagonal(0, 1, 2).real
+    shared = (np.sum(np.abs(coherence(covariance)) ** 2, axis=2) - 1) / (size - 1)
+    usual_power, usual_shared = (np.sort(x, axis=1)[:, size // 2, None] for x in (powers, shared))
+    chance = 1 / (FEWEST_ASSUMED if n_snapshots is None else n_snapshots[:, None])
+    silent = powers < 0.01 * np.maximum(usual_power, 0.01 * powers.max(axis=1, keepdims=True))
+    return silent | ((usual_shared > 15 * chance) & (shared < np.minimum(usual_shared / 8, 4 * chance)))
+
+
+def _of_the_fit(method: Method, captures: CaptureSet, located: Located) -> Rule:
+    grid = method.response.grid
+    if not located.detected.all():
+        yield (
+            np.flatnonzero(~located.detected),
+            "no_source",
+            "The capture looks like noise: ignore the angle.",
+        )
+    if located.angles_deg.shape[1] > 1:
+        yield (
+            np.flatnonzero(np.isnan(located.angles_deg).any(axis=1)),
+            "unresolved",
+            "The spectrum has fewer peaks than there are sources: they are too close for this estimator.",
+        )
+    # A peak on a side lobe leaves the border empty, and the source itself in what should be noise.
+    misfit = located.misfit
+    if located.angles_deg.shape[1] == 1:
+        misfit = np.maximum(misfit, located.fit.unexplained - 0.3)
+    if (poor := (misfit > method.usual_misfit) & located.detected).any():
+        cure = (
+            "calibrate the device again" if method.calibration is not None else "train a model on this array"
+        )
+        yield (
+            np.flatnonzero(poor),
+            "misfit",
+            f"The capture fits the response badly: check the array, its cables and for echoes, or {cure}.",
+        )
+    if not grid.circular and misfit.any():
+        at_edge = np.abs(located.angles_deg[:, 0] - grid.centre_deg) > grid.stop_deg - grid.centre_deg - 1e-4
+        yield (
+            np.flatnonzero(at_edge & (misfit > min(method.usual_misfit, 0.01)) & located.detected),
+            "outside_grid",
+            f"The source may lie outside the grid, {grid.start_deg:g}° to {grid.stop_deg:g}°.",
+        )
+
+
+def _of_the_angle(method: Method, captures: CaptureSet, located: Located) -> Rule:
+    array, grid = method.response.array, method.response.grid
+    twins, untrained = _twins(array, grid, method.model is not None), _untrained(method.model)
+    if twins is None and untrained is None:
+        return
+    index = grid.index(located.angles_deg[:, 0])
+    if twins is not None:
+        for row in np.flatnonzero(~np.isnan(twins[index]) & located.detected):
+            message = f"The angle is ambiguous: a grating lobe or mirror image near {twins[index[row]]:.0f}° fits too."
+            yield np.array([row]), "ambiguous", message
+    if untrained is not None:
+        yield (
+            np.flatnonzero(untrained[index] & located.detected),
+            "untrained_angle",
+            "No training capture came from near this angle: add labelled captures from there.",
+        )
+
+
+def _of_the_conditions(method: Method, captures: CaptureSet, located: Located) -> Rule:
+    band_hz = method.model and method.model.band_hz
+    if band_hz and (frequency_hz := captures.frequency_hz) is not None:
+        low, high = band_hz
+        yield (
+            np.flatnonzero((frequency_hz > low * BAND_RATIO) | (frequency_hz < high / BAND_RATIO)),
+            "outside_band",
+            f"The frequency is outside the model's band, {low:.6g} to {high:.6g} Hz: train a model for it.",
+        )
+    needs_rank = method.estimator == "capon" or located.angles_deg.shape[1] > 1
+    if needs_rank and captures.n_snapshots is not None:
+        yield (
+            np.flatnonzero(captures.n_snapshots < captures.size),
+            "few_snapshots",
+            "Capon and several sources need at least as many snapshots as elements: take longer captures.",
+        )
+
+
+@lru_cache(maxsize=64)
+def _twins(array: Array, grid: Grid, grid_is_stated: bool) -> np.ndarray | None:
+    """A model's grid says where sources can be. Without one they can be anywhere before a line."""
+    within = grid
+    if array.broadside_deg is not None and not grid_is_stated:
+        within = Grid(array.broadside_deg - 90, array.broadside_deg + 90, 1.0)
+    twins = twins_deg(array, grid, within)
+    return None if np.isnan(twins).all() else twins
+
+
+@lru_cache(maxsize=64)
+def _gaps(grid: Grid, covered_deg: tuple[tuple[float, float], ...], reach_deg: float) -> np.ndarray | None:
+    low, high = np.array(covered_deg).T
+    distance = np.abs(wrap_deg(grid.angles_deg[:, None] - (low + high) / 2)) - (high - low) / 2
+    untrained = distance.min(axis=1) > reach_deg
+    return untrained if untrained.any() else None
+
+
+def _untrained(model: Model | None) -> np.ndarray | None:
+    """For each grid angle, whether training came nowhere near it; None if it came near all."""
+    if model is None or not (covered_deg := model.metadata.get("covered_deg")):
+        return None
+    # A response is smooth over half a beam. A cnn knows only the classes that it saw.
+    reach_deg = (
+        max(beamwidth_deg(model.array) / 2, 3 * model.grid.step_deg)
+        if model.response
+        else model.grid.step_deg
+    )
+    return _gaps(model.grid, tuple(map(tuple, covered_deg)), reach_deg)

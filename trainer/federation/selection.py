@@ -1,0 +1,100 @@
+"""How freely a response may depart from the textbook's: chosen on positions that the fit did not see."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from trainer.arrays.grid import wrap_deg
+from trainer.arrays.response import Response, normalized
+from trainer.federation.regression import Fit, Prior, Regression
+
+FOLDS, PASSES = 5, 3
+START = Prior(coupling=1.0, ripple=0.1, width=2.0)
+CHOICES = {
+    "coupling": (0.0, 0.01, 0.1, 1.0, 10.0, 100.0),
+    "ripple": (0.0, 0.001, 0.01, 0.1, 1.0, 10.0, 100.0),
+    "width": (1.0, 2.0, 4.0, 8.0),
+}
+WORTHWHILE = 0.9  # a change must bring the error down to this share
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    prior: Prior | None  # None for the textbook
+    fold: np.ndarray  # (r,) each row's
+    error_deg: np.ndarray  # (folds, r): label less estimate, by the fit that left each fold out
+
+
+def choose(regression: Regression, scan: Response, per_device: bool) -> Choice:
+    """`scan` is the textbook response. Under `per_device` it competes with each device's own gains applied."""
+    rows = regression.rows
+    fold = folds_of(regression)
+    n_folds = fold.max() + 1
+    if n_folds < 3:
+        return Choice(None, fold, np.zeros((n_folds, len(rows))))
+    parts = [regression.take(fold != number) for number in range(n_folds)]
+    # A device whose rows all lie in one fold has no gains to be judged by.
+    weight = (
+        rows.weight
+        * np.array([np.isin(regression.owner, part.owner) for part in parts])[fold, np.arange(len(rows))]
+    )
+
+    @cache
+    def fits(prior: Prior | None) -> list[Fit]:
+        if prior is None:
+            return [part.gains_only if per_device else part.textbook for part in parts]
+        return [part.fit(prior, PASSES) for part in parts]
+
+    @cache
+    def loss(prior: Prior | None) -> float:
+        held = (fold == number for number in range(n_folds))
+        return sum(
+            weight[h] @ misfits(fit, regression.take(h)) for fit, h in zip(fits(prior), held, strict=True)
+        )
+
+    best = START
+    for name in [*CHOICES, "coupling", "ripple"]:
+        trials = [replace(best, **{name: value}) for value in CHOICES[name]]
+        least = min(map(loss, trials))
+        best = next(trial for trial in trials if loss(trial) <= 1.01 * least)  # of equals, the stiffest
+
+    errors = {
+        prior: np.array([_errors_deg(fit, regression, scan) for fit in fits(prior)]) for prior in (None, best)
+    }
+    plain, learned = (np.abs(errors[prior][fold, np.arange(len(rows))]) for prior in (None, best))
+    # A far better fit is worth having at equal angles: warnings and several sources rest on it.
+    closer = loss(best) < loss(None) / 3 and weight @ learned < weight @ plain
+    prior = best if closer or is_better(learned, plain, weight, rows.position) else None
+    return Choice(prior, fold, errors[prior])
+
+
+def folds_of(regression: Regression) -> np.ndarray:
+    """Positions take turns in the order of their angles, so each is judged between its neighbours."""
+    rows = regression.rows
+    position = np.unique(rows.position, return_inverse=True)[1]
+    angle_deg = np.bincount(position, rows.angle_deg) / np.bincount(position)
+    return angle_deg.argsort(kind="stable").argsort()[position] % FOLDS
+
+
+def misfits(fit: Fit, regression: Regression) -> np.ndarray:
+    """The share of each row's power that lies off the fitted response."""
+    modelled = normalized(fit.gains[regression.owner] * fit.shape_at(regression.rows.angle_deg))
+    return 1 - np.abs(np.vecdot(modelled, regression.rows.vector)) ** 2
+
+
+def is_better(new: np.ndarray, old: np.ndarray, weight: np.ndarray, position: np.ndarray) -> bool:
+    """Whether the new errors are worthwhile and, position by position, smaller than luck would make them."""
+    gains = np.bincount(np.unique(position, return_inverse=True)[1], weight * (old - new))
+    if len(gains) < 3 or weight @ new >= WORTHWHILE * (weight @ old):
+        return False
+    student_95 = 1.645 + 2.2 / (len(gains) - 1)
+    return bool(gains.mean() > student_95 * gains.std(ddof=1) / math.sqrt(len(gains)))
+
+
+def _errors_deg(fit: Fit, regression: Regression, scan: Response) -> np.ndarray:
+    shape, gains = fit.shape_at(scan.angles_deg), fit.gains[regression.owner]
+    beams = np.abs((regression.rows.vector * gains.conj()) @ shape.conj().T) ** 2
+    lengths = np.abs(gains) ** 2 @ np.abs(shape.T) ** 2
+    return wrap_deg(regression.rows.angle_deg - scan.peak_deg(beams / (lengths + 1e-30)))

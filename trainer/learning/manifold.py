@@ -1,0 +1,130 @@
+"""The manifold network: beam powers on the fitted response, made into logits by a learned sharpness."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from trainer.arrays.geometry import Array
+from trainer.arrays.grid import Grid
+from trainer.arrays.response import OUTER_TABLE_ELEMENTS, Response, outer_table, textbook
+from trainer.captures.capture_set import from_pairs
+from trainer.federation.response_fit import unfitted_state
+from trainer.federation.state import FITTED
+
+START_SNAPSHOTS, START_BLUR = 200.0, 1e-3
+PACE = 10.0  # the sharpness is a logarithm, and must travel far in few steps
+
+
+class Manifold(nn.Module):
+    """The coordinator fits the buffers under `fitted`; the loss trains `sharpness`."""
+
+    def __init__(self, array: Array, grid: Grid) -> None:
+        super().__init__()
+        self.array, self.grid, self.scan = array, grid, textbook(array, grid)
+        self.fitted = nn.Module()
+        for name, value in unfitted_state(array, grid).items():
+            self.fitted.register_buffer(name.removeprefix(FITTED), torch.from_numpy(value))
+        self.sharpness = nn.Parameter(torch.zeros(3))
+
+    def forward(self, covariance: Tensor, noise_covariance: Tensor) -> Tensor:
+        return self.logits(self.powers(covariance, None))
+
+    def outputs(self, covariance: Tensor, calibration: Tensor | None) -> tuple[Tensor, Tensor]:
+        """`angle_deg` and logits."""
+        powers = self.powers(covariance, calibration)
+        angle_deg = self.peak_deg(powers)
+        if self.corrected:
+            angle_deg = angle_deg + self.correction_deg(covariance)
+        return angle_deg, self.logits(powers)
+
+    def powers(self, covariance: Tensor, calibration: Tensor | None) -> Tensor:
+        """aᴴ·R·a/(‖a‖²·trace R) on the scan angles, with a the response times the gains (M, 2)."""
+        trace = covariance.flatten(1) @ self._diagonal
+        if calibration is None:
+            return self._beams(covariance, self._response) / trace
+        real, imag = calibration.unbind(1)
+        # conj(g_m)·g_n, by which R's entries turn.
+        along = (real[:, None] * real + imag[:, None] * imag)[..., None]
+        across = (real[:, None] * imag - imag[:, None] * real)[..., None] * torch.tensor([-1.0, 1.0])
+        turned = covariance * along + covariance[..., [1, 0]] * across
+        lengths = self._element_powers @ (real * real + imag * imag)
+        return self._beams(turned, self._response) / (trace * lengths.clamp(min=1e-20))
+
+    def logits(self, powers: Tensor) -> Tensor:
+        """A source's log-likelihood rises with beam power by N·gap/(P·σ²); the weights find N, and the blur
+        that is left however strong the source."""
+        size = self.array.size
+        peak = powers.amax(dim=1, keepdim=True).clamp(max=1.0)
+        noise = (1 - peak) / (size - 1)
+        gap = (peak - noise).clamp(min=1e-4)
+        count, blur, bend = (PACE * self.sharpness).clamp(-12, 12).unbind()
+        width = peak * noise * gap.pow(bend / PACE - 1) * (-count - math.log(START_SNAPSHOTS)).exp()
+        width = width + (blur + math.log(START_BLUR)).exp()
+        return (powers[:, self.scan.grid_columns] - peak) / width
+
+    def peak_deg(self, powers: Tensor) -> Tensor:
+        """The highest beam, refined by a parabola through its neighbours."""
+        index = powers[:, 1:-1].argmax(dim=1, keepdim=True)
+        left, top, right = powers.gather(1, index + torch.arange(3)).unbind(1)
+        shift = ((right - left) / (2 * (2 * top - left - right)).clamp(min=1e-20)).clamp(-1, 1)
+        return self.grid.start_deg + (index[:, 0] + shift) * self.scan.step_deg
+
+    def correction_deg(self, covariance: Tensor) -> Tensor:
+        """A shift for captures that look like surveyed positions; it fades to nothing away from them."""
+        size, flat = self.array.size, covariance.flatten(1)
+        trace = flat @ self._diagonal
+        # With one source, the trace and the norm give its share of the power.
+        energy = flat.square().sum(dim=1, keepdim=True) / trace.square()
+        signal = ((energy - 1 / size).clamp(min=1e-8) * (size / (size - 1))).sqrt()
+        likeness = (self._beams(covariance, self._anchors) / trace - (1 - signal) / size) / signal
+        kernel = ((likeness - 1).clamp(max=0) * self.fitted.get_buffer("anchor_precision")).exp()
+        return kernel @ self.fitted.get_buffer("anchor_shift_deg")
+
+    @cached_property
+    def corrected(self) -> bool:
+        return bool(self.fitted.get_buffer("anchor_shift_deg").any())
+
+    @cached_property
+    def response(self) -> Response:
+        return Response(self.array, self.grid, from_pairs(self.fitted.get_buffer("response").numpy()))
+
+    def _beams(self, covariance: Tensor, table: Tensor) -> Tensor:
+        if self.array.size <= OUTER_TABLE_ELEMENTS:
+            return covariance.flatten(1) @ table
+        # The table holds each a as a complex multiplier: R·a first, then its product with a.
+        size = self.array.size
+        conjugate = table.view(size, 2, 2, -1)[:, 0].flatten(1)
+        return (
+            ((covariance.flatten(2) @ table) * conjugate)
+            .sum(dim=1)
+            .view(-1, 2, table.shape[1] // 2)
+            .sum(dim=1)
+        )
+
+    def _table(self, vectors: np.ndarray) -> Tensor:
+        if self.array.size <= OUTER_TABLE_ELEMENTS:
+            return torch.tensor(outer_table(vectors), dtype=torch.float32)
+        real, imag = vectors.real.T, vectors.imag.T
+        blocks = np.stack([np.hstack([real, imag]), np.hstack([-imag, real])], axis=1)
+        return torch.tensor(blocks.reshape(2 * self.array.size, -1), dtype=torch.float32)
+
+    @cached_property
+    def _response(self) -> Tensor:
+        return self._table(self.response.unit)
+
+    @cached_property
+    def _anchors(self) -> Tensor:
+        return self._table(from_pairs(self.fitted.get_buffer("anchors").numpy()))
+
+    @cached_property
+    def _element_powers(self) -> Tensor:
+        return torch.tensor(np.abs(self.response.unit) ** 2, dtype=torch.float32)
+
+    @cached_property
+    def _diagonal(self) -> Tensor:
+        return torch.stack(
+            [torch.eye(self.array.size), torch.zeros(self.array.size, self.array.size)], 2
+        ).view(-1, 1)
