@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint install
+
+demo: $(VENV)/.product  ## train a small fleet of real agents, show estimates, keep serving
+	@exec $(BIN)/feddoa demo $(ARGS)
+
+test: $(VENV)/.tools
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install: $(VENV)/.product
+
+$(VENV)/.product: pyproject.toml | $(VENV)/.torch
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.tools: pyproject.toml | $(VENV)/.torch
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	@touch $@ $(VENV)/.product
+
+# On Linux, PyPI's torch brings gigabytes of CUDA. Take the CPU build, unless pip has a source of its own.
+$(VENV)/.torch:
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "FedDoA needs Python 3.11 or newer: run make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	@echo "Installing into $(VENV); the first time takes a few minutes."
+	@if [ "$$(uname)" = Linux ] && ! $(BIN)/pip config list | grep -Eq 'index-url|find-links|no-index'; then \
+		$(BIN)/pip install --quiet --index-url https://download.pytorch.org/whl/cpu torch==2.13.0; \
+	fi
+	@touch $@
