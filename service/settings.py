@@ -34,12 +34,9 @@ class Settings(BaseSettings):
 
     @property
     def database_url(self) -> str:
-        if self.database:
-            return self.database
-        from sqlalchemy import URL  # imported here, since the admin commands need this module but no SQL
+        from service.store.database import sqlite_url  # the admin commands need this module, and no SQL
 
-        path = self.state_dir.expanduser().resolve() / "feddoa.db"
-        return URL.create("sqlite", database=str(path)).render_as_string()
+        return self.database or sqlite_url(self.state_dir / "feddoa.db")
 
 
 def load_settings(**flags: Any) -> Settings:

@@ -99,6 +99,7 @@ def _close_round(database: Database, children: Children, run: Row) -> None:
         _record_reports(connection, result.reports)
         opened = rounds.open_round(connection, run, run.round + 1)
         runs.change_run(connection, run, covered_deg=covered_deg, failures=0, **_NO_LEASE, **opened)
+    database.reclaim(result.bytes_up + len(result.weights))
     logger.info("Run %d closed round %d with %d devices.", run.id, run.round, len(result.reports))
 
 
@@ -140,8 +141,8 @@ def complete(database: Database, run: Row, onnx: bytes, reports: Mapping[str, Re
         if recipe.calibration == "per_device":
             gains = {name: report.calibration for name, report in reports.items() if report.calibration}
             models.put_calibrations(connection, recipe.model, version, gains, replace=True)
-        n_silent = tasks.count_tasks(connection, run.id, run.round).total() - len(reports)
-        objection = promotion.objection(run, models.find_live(connection, recipe.model), reports, n_silent)
+        n_asked = tasks.count_tasks(connection, run.id, run.round).total()
+        objection = promotion.objection(run, models.find_live(connection, recipe.model), reports, n_asked)
         if objection is None:
             models.make_live(connection, recipe.model, version, by_admin=False)
         reason = objection and f"{recipe.model}:{version} is kept but not live: {objection}."

@@ -35,6 +35,7 @@ def answer_task(database: Database, name: str, version: int, device: str, gains:
         decline_task(database, name, version, device, f"Its calibration was refused: {error.detail}")
         raise
     with database.write() as connection:
+        devices.change_devices(connection, {device: {"trouble": None, "reason": None}})
         bump_revision(connection)
         models.put_calibrations(connection, name, version, {device: gains}, replace=False)
 

@@ -2,9 +2,9 @@
 
 import msgspec
 import numpy as np
-from trainer.estimation.model import load_model
 
 from trainer.errors import InputError
+from trainer.estimation.model import load_model
 
 
 class Departure(msgspec.Struct):

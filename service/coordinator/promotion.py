@@ -5,6 +5,7 @@ from statistics import fmean
 
 import sqlalchemy as sa
 
+from service.coordinator import fit
 from service.store import models
 from service.store.database import Database, Row
 from service.store.revision import bump_revision
@@ -31,8 +32,8 @@ def promote(database: Database, name: str, version: int) -> None:
             models.make_live(connection, name, version, by_admin=True)
 
 
-def objection(run: Row, live: Row | None, reports: Mapping[str, Report], n_silent: int) -> str | None:
-    """Why the run's model must not replace the live one. `n_silent` devices were asked and did not score."""
+def objection(run: Row, live: Row | None, reports: Mapping[str, Report], n_asked: int) -> str | None:
+    """Why the run's model must not replace the live one. `n_asked` devices were asked to score it."""
     if live is None:
         return None
     rival = f"{live.name}:{live.version}"
@@ -40,13 +41,14 @@ def objection(run: Row, live: Row | None, reports: Mapping[str, Report], n_silen
         return f"an admin made {rival} live during the run"
     if live.version != run.live_version:
         return f"another run made {rival} live while this one was being scored"
-    scored = [report for report in reports.values() if report.scores]
     errors = [
-        (r.scores.mean_error_deg, r.live_scores.mean_error_deg) for r in scored if r.scores and r.live_scores
+        (report.scores.mean_error_deg, report.live_scores.mean_error_deg)
+        for report in reports.values()
+        if report.scores and report.live_scores
     ]
     if not errors:
         return f"no device scored both it and {rival} on held-out captures"
-    if len(errors) < min(2, len(scored) + n_silent):
+    if len(errors) == 1 and max(n_asked, fit.recipe_of(run).min_devices) > 1:
         return f"only one device compared it with {rival}"
     new_deg, live_deg = decisive_errors(errors)
     if _excess_deg((new_deg, live_deg)) > 0:

@@ -5,9 +5,9 @@ from typing import Any
 
 import msgspec
 import numpy as np
-from trainer.estimation.scoring import pool_scores
 
 from trainer.arrays.grid import Grid
+from trainer.estimation.scoring import pool_scores
 from trainer.federation.messages import Report
 
 

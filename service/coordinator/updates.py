@@ -7,7 +7,6 @@ from typing import IO
 
 import msgspec
 import sqlalchemy as sa
-from trainer.estimation.scoring import Scores
 
 from service.coordinator import fit
 from service.coordinator.access import authenticate
@@ -16,6 +15,7 @@ from service.coordinator.runs import require_run
 from service.store import devices, runs, tasks
 from service.store.database import Database, Row
 from trainer.errors import InputError
+from trainer.estimation.scoring import Scores
 from trainer.federation.aggregation import update_layout
 from trainer.federation.messages import MAX_CAPTURES, Receipt, Report, decode_update
 from trainer.federation.weights import MAX_HEADER_BYTES, Layout, check_state, decode_state
@@ -130,7 +130,8 @@ def _plausible(scores: Scores) -> bool:
     values = msgspec.structs.asdict(scores)
     n_captures = values.pop("n_captures")
     in_range = all(
-        value is None or 0 <= value <= (1 if name == "accuracy" else 360 if name.endswith("_deg") else 360**2)
+        value is None
+        or 0 <= value <= (1 if name in ("accuracy", "misfit") else 360 if name.endswith("_deg") else 360**2)
         for name, value in values.items()
     )
     return in_range and 1 <= n_captures <= MAX_CAPTURES

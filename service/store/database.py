@@ -11,6 +11,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 import msgspec
@@ -27,6 +28,8 @@ Row = sa.Row[Any]
 LOCK_TIMEOUT_S = 30
 REQUEST_THREADS = 4  # also bounds how many updates are in memory at once
 LOG_EVERY_S = 60
+VACUUM_AFTER_BYTES = 16 << 20
+_READ_ONLY = "25006"
 _FULL_DISK = {"SQLITE_FULL", "SQLITE_IOERR_WRITE", "SQLITE_IOERR_SHMSIZE", "53100"}
 
 logger = logging.getLogger(__name__)
@@ -78,6 +81,7 @@ class Database:
         self._one_writer = threading.Lock() if self.is_sqlite else contextlib.nullcontext()
         self._threads = ThreadPoolExecutor(REQUEST_THREADS, thread_name_prefix="database")
         self._quiet_until = 0.0
+        self._dropped_bytes = 0
 
     @contextlib.contextmanager
     def read(self) -> Iterator[sa.Connection]:
@@ -88,6 +92,10 @@ class Database:
         except (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError) as error:
             raise self._explain(error) from error
         except sa.exc.DBAPIError as error:
+            # A server that has become a standby is away too, until it is promoted or replaced.
+            if getattr(error.orig, "sqlstate", None) == _READ_ONLY:
+                self.engine.dispose()
+                raise self._explain(error) from error
             if error.connection_invalidated:
                 raise self._explain(error) from error
             raise
@@ -100,6 +108,20 @@ class Database:
             yield connection
             connection.commit()
 
+    @contextlib.contextmanager
+    def snapshot(self) -> Iterator[sa.Connection]:
+        """A connection that sees one moment, and holds up no writer."""
+        with self.read() as connection:
+            connection.exec_driver_sql("BEGIN" if self.is_sqlite else "BEGIN ISOLATION LEVEL REPEATABLE READ")
+            yield connection
+
+    def reclaim(self, n_dropped_bytes: int) -> None:
+        """Have the room of dropped weights used again. SQLite does so at once; autovacuum comes minutes late."""
+        self._dropped_bytes += n_dropped_bytes
+        if not self.is_sqlite and self._dropped_bytes > VACUUM_AFTER_BYTES:
+            self._dropped_bytes = 0
+            threading.Thread(target=self._vacuum, name="vacuum", daemon=True).start()
+
     async def call(self, function: Callable[..., T], *args: Any) -> T:
         """Run `function(database, *args)` off the request loop."""
         return await asyncio.get_running_loop().run_in_executor(self._threads, function, self, *args)
@@ -107,6 +129,10 @@ class Database:
     def close(self) -> None:
         self._threads.shutdown(cancel_futures=True)
         self.engine.dispose()
+
+    def _vacuum(self) -> None:
+        with contextlib.suppress(DatabaseAway), self.read() as connection:
+            connection.exec_driver_sql("VACUUM (SKIP_LOCKED, TRUNCATE false) updates, states")
 
     def _explain(self, error: Exception) -> DatabaseAway:
         cause = getattr(error, "orig", None) or error
@@ -121,6 +147,10 @@ class Database:
 def upsert(connection: sa.Connection, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
     """An INSERT that takes ON CONFLICT."""
     return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
+
+
+def sqlite_url(path: Path) -> str:
+    return sa.URL.create("sqlite", database=str(path.expanduser().resolve())).render_as_string()
 
 
 def parse_url(text: str) -> sa.URL:

@@ -77,7 +77,7 @@ def mark_seen(connection: sa.Connection, changes: Mapping[str, Mapping[str, Any]
 
 
 def mark_trouble(connection: sa.Connection, names: Collection[str], trouble: str, reason: str) -> None:
-    change_devices(connection, dict.fromkeys(names, {"trouble": trouble, "reason": reason}))
+    change_devices(connection, {name: {"trouble": trouble, "reason": reason} for name in names})
 
 
 def revoke_device(connection: sa.Connection, name: str) -> None:

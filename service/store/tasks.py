@@ -77,9 +77,8 @@ def find_standings(connection: sa.Connection, run_id: int, names: Collection[str
 
 def count_tasks(connection: sa.Connection, run_id: int, number: int) -> Counter[str]:
     """By status."""
-    return Counter(
-        {status: n for status, n in connection.execute(_COUNT, {"run_id": run_id, "number": number})}
-    )
+    rows = connection.execute(_COUNT, {"run_id": run_id, "number": number})
+    return Counter({row[0]: row[1] for row in rows})
 
 
 def any_asked(connection: sa.Connection, run_id: int, number: int) -> bool:

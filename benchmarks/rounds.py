@@ -1,0 +1,175 @@
+"""Rounds of idle devices: beside Flower, and from 100 to 1,000 devices on each database.
+
+PostgreSQL is the server that FEDDOA_TEST_DATABASE names; without one, its rows are left out.
+"""
+
+import contextlib
+import json
+import math
+import os
+import re
+import socket
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import harness
+from benchmarks.harness import SHORT, Sample, alternate, cpu_seconds, print_table, progress, verdict
+from benchmarks.idle_fleet import RECIPE, STEP, closing_rounds, idle_fleet, wait_for_round
+from tests.servers import Server, new_database, running_server, wait_until
+from trainer.federation.recipe import parse_recipe
+
+FLOWER_ENV = {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1", "FLWR_LOG_LEVEL": "ERROR"}
+REPEATS = 1 if SHORT else 3
+SMALL, LARGE = (10, 100) if SHORT else (100, 1000)
+
+
+def run() -> None:
+    beside_flower()
+    as_the_fleet_grows()
+
+
+def beside_flower() -> None:
+    from trainer.learning.networks import initial_state
+
+    python = harness.peer_python("flower", "flwr==1.42.*")
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        weights = Path(folder) / "weights.npz"
+        np.savez(weights, *initial_state(parse_recipe(RECIPE)).values())
+        for n_devices, n_rounds, target in ((6, 30, 1), (50, 6, 2)):
+            progress(f"{n_devices} devices")
+            with _coordinator("sqlite") as server, idle_fleet(server, n_devices):
+                contenders = {
+                    "ours": partial(_round_s, server, n_devices, n_rounds),
+                    "Flower": partial(_flower_round_s, python, weights, n_devices, n_rounds),
+                }
+                ours, flower = alternate(contenders, REPEATS).values()
+            ratio = flower.median / ours.median
+            rows.append(
+                [
+                    n_devices,
+                    _ms(ours),
+                    _ms(flower),
+                    f"{ratio:.2f} ×",
+                    f"{target} ×: {verdict(ratio >= target)}",
+                ]
+            )
+    header = ["devices", "FedDoA on SQLite, ms", "Flower, ms", "faster by", "target"]
+    print_table("A round of idle devices, 164,189 weights", header, rows)
+
+
+def as_the_fleet_grows() -> None:
+    rows, costs = [], []
+    for kind in ["sqlite", "postgresql"] if os.environ.get("FEDDOA_TEST_DATABASE") else ["sqlite"]:
+        progress(f"{SMALL} and {LARGE} devices on {kind}")
+        with (
+            _coordinator(kind) as small,
+            _coordinator(kind) as large,
+            idle_fleet(small, SMALL),
+            idle_fleet(large, LARGE),
+        ):
+            contenders = {
+                "small": partial(_round_s, small, SMALL, 3),
+                "large": partial(_round_s, large, LARGE, 1),
+            }
+            few, many = alternate(contenders, REPEATS).values()
+            few_mib, many_mib = _peak_mib(small), _peak_mib(large)
+            costs.append([kind, *_costs(large)])
+        longer, larger = many.median / few.median, many_mib / few_mib
+        times = [f"{few:.2f}", f"{many:.2f}", f"{longer:.1f} ×: {verdict(longer <= 12)}"]
+        rows.append(
+            [kind, *times, f"{few_mib:.0f}, {many_mib:.0f}", f"{larger:.2f} ×: {verdict(larger <= 1.5)}"]
+        )
+    header = ["database", f"{SMALL}, s", f"{LARGE:,}, s", "at most 12 ×", "peak MiB", "at most 1.5 ×"]
+    print_table(f"A round of {SMALL} and of {LARGE:,} devices", header, rows)
+    header = ["database", "an update", "sitting out a round", "asking for work in vain"]
+    print_table("The coordinator's CPU for each device, ms", header, costs)
+
+
+@contextlib.contextmanager
+def _coordinator(kind: str) -> Iterator[Server]:
+    with contextlib.ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        stack.enter_context(contextlib.redirect_stdout(None))  # a test's server prints its log
+        url = stack.enter_context(new_database(kind, folder))
+        yield stack.enter_context(running_server(folder, database=url))
+
+
+def _round_s(server: Server, n_devices: int, n_rounds: int) -> float:
+    """The median time from one closing to the next, which leaves out the first round."""
+    with closing_rounds(server, n_devices) as run_id:
+        wait_for_round(server, run_id, n_rounds + 1)
+    closed = server.get(f"/admin/runs/{run_id}/rounds")
+    _require_moved(closed[-1]["loss"], n_devices, len(closed) - 1)
+    return statistics.median(
+        np.diff([datetime.fromisoformat(one["closed_at"]).timestamp() for one in closed])
+    )
+
+
+def _flower_round_s(python: Path, weights: Path, n_devices: int, n_rounds: int) -> float:
+    port = harness.free_port()
+    script = [python, Path(__file__).parent / "peers" / "flower_rounds.py"]
+    command = [*script, "server", str(port), str(n_devices), weights, str(n_rounds + 1)]
+    with subprocess.Popen(command, env=os.environ | FLOWER_ENV, stdout=subprocess.PIPE) as server:
+        try:
+            wait_until(lambda: _listens(port))
+            with harness.running([*script, "clients", str(port), str(n_devices), str(STEP)], FLOWER_ENV):
+                result = json.loads(server.communicate(timeout=600)[0])
+        finally:
+            server.kill()
+    _require_moved(result["moved"], n_devices, n_rounds + 1)
+    return statistics.median(np.diff(result["closed_at"]))
+
+
+def _require_moved(moved: float, n_devices: int, n_rounds: int) -> None:
+    if not math.isclose(moved, n_rounds * STEP * (n_devices - 1) / 2, rel_tol=0.01):
+        raise RuntimeError("The weights are not the mean of the updates.")
+
+
+def _costs(server: Server) -> list[str]:
+    """CPU time of the worker and its pool, and not of PostgreSQL."""
+
+    def round_ms(n_asked: int, n_rounds: int) -> float:
+        with closing_rounds(server, n_asked, devices_per_round=n_asked) as run_id:
+            before = cpu_seconds(server.process.pid), server.get(f"/admin/runs/{run_id}")["rounds_completed"]
+            wait_for_round(server, run_id, before[1] + n_rounds)
+            n_closed = server.get(f"/admin/runs/{run_id}")["rounds_completed"] - before[1]
+            return 1000 * (cpu_seconds(server.process.pid) - before[0]) / n_closed
+
+    update_ms = round_ms(LARGE, 1) / LARGE
+    sitting_ms = (round_ms(1, 20) - update_ms) / (LARGE - 1)
+    time.sleep(1)
+    before_s, asked = cpu_seconds(server.process.pid), _times_asked(server)
+    wait_until(lambda: _times_asked(server) >= asked + LARGE, every_s=2)
+    asking_ms = 1000 * (cpu_seconds(server.process.pid) - before_s) / (_times_asked(server) - asked)
+    return [f"{update_ms:.2g}", f"{sitting_ms:.2g}", f"{asking_ms:.2g}"]
+
+
+def _times_asked(server: Server) -> float:
+    text = server.http.get("/metrics").text
+    return float(re.findall(r'requests_total{route="/agent/work",status="200"} (.+)', text)[0])
+
+
+def _peak_mib(server: Server) -> float:
+    """The sum of the high-water marks of the worker and its pool."""
+    statuses = [
+        Path(f"/proc/{member.pid}/status").read_text() for member in harness.family(server.process.pid)
+    ]
+    return sum(int(kib) for status in statuses for kib in re.findall(r"VmHWM:\s+(\d+)", status)) / 1024
+
+
+def _listens(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def _ms(seconds: Sample) -> str:
+    return f"{Sample([1000 * value for value in seconds.values]):.0f}"

@@ -1,0 +1,83 @@
+"""A backup is one SQLite file, whichever database it came from, and it restores into either."""
+
+import os
+import sqlite3
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from service.store import tables
+from service.store.database import Database, sqlite_url
+from service.store.revision import bump_revision, read_revision
+from service.store.schema import HEAD, migrate, read_version
+from trainer.errors import InputError
+
+_ROWS_AT_ONCE, _BLOBS_AT_ONCE = 2000, 8
+
+
+def back_up(source: Database, path: Path) -> None:
+    """Write one moment of a database that may be in use. The file appears only once it is whole."""
+    if path.exists():
+        raise InputError("bad_backup", f"{path} exists, and a backup replaces nothing; choose another name.")
+    if not path.parent.is_dir():
+        raise InputError("bad_backup", f"There is no folder {path.parent}; make it first.")
+    missing = source.is_sqlite and not Path(str(source.engine.url.database)).is_file()
+    if missing or (version := read_version(source)) is None:
+        raise InputError(
+            "bad_database", "There is no FedDoA database there; check --state-dir or --database."
+        )
+    if version != HEAD:
+        raise InputError("bad_database", "The database is from another release; back it up with that one.")
+    with tempfile.TemporaryDirectory(prefix=".feddoa-backup-", dir=path.parent) as folder:
+        draft = Path(folder) / "draft.db"
+        with closing(Database(sqlite_url(draft))) as target:
+            migrate(target)
+            _copy(source, target)
+        with closing(sqlite3.connect(draft)) as connection:
+            connection.execute(
+                "PRAGMA journal_mode=DELETE"
+            )  # one file, readable where nothing can be written
+        os.replace(draft, path)
+
+
+def restore(path: Path, target: Database) -> None:
+    """Fill a database that has no devices and no runs. An older release's backup is brought up to date."""
+    with tempfile.TemporaryDirectory(prefix="feddoa-restore-") as folder:
+        draft = Path(folder) / "draft.db"
+        _copy_file(path, draft)
+        with closing(Database(sqlite_url(draft))) as source:
+            migrate(source)
+            migrate(target)
+            _copy(source, target)
+
+
+def _copy_file(path: Path, draft: Path) -> None:
+    try:
+        with (
+            closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as original,
+            closing(sqlite3.connect(draft)) as copy,
+        ):
+            original.backup(copy)
+            copy.execute("SELECT version_num FROM alembic_version, coordinator")
+            if copy.execute("PRAGMA quick_check").fetchone() != ("ok",):
+                raise sqlite3.DatabaseError("it is damaged")
+    except sqlite3.Error as error:
+        raise InputError("bad_backup", f"{path} is not a whole backup of FedDoA ({error}).") from None
+
+
+def _copy(source: Database, target: Database) -> None:
+    with target.write() as writing, source.snapshot() as reading:
+        bump_revision(writing)
+        if any(writing.scalar(sa.select(sa.exists(table))) for table in (tables.devices, tables.runs)):
+            raise InputError("not_empty", "The database has devices or runs; restore into a new one.")
+        # A server that is already on the target must see the revision change.
+        revision = max(read_revision(writing), read_revision(reading))
+        writing.execute(tables.coordinator.delete())
+        for table in tables.metadata.sorted_tables:
+            has_blobs = any(isinstance(column.type, sa.LargeBinary) for column in table.columns)
+            query = table.select().execution_options(yield_per=_BLOBS_AT_ONCE if has_blobs else _ROWS_AT_ONCE)
+            for rows in reading.execute(query).mappings().partitions():
+                writing.execute(table.insert(), [dict(row) for row in rows])
+        writing.execute(tables.coordinator.update().values(revision=revision))
