@@ -9,7 +9,7 @@ import time
 from contextlib import ExitStack, suppress
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import typer
@@ -19,12 +19,15 @@ from service.cli.printing import console, print_table
 from service.cli.processes import Processes
 from service.cli.runs import follow, print_outcome
 from service.settings import read_token, token_path
+from trainer.captures.capture_set import save
 from trainer.captures.scenes import scene_captures
 from trainer.errors import InputError
 
 HOST, USUAL_PORT = "127.0.0.1", 8000
 SECTORS_DEG = {f"demo-{number}": edges for number, edges in enumerate(pairwise(range(-60, 61, 20)), 1)}
 TRUE_ANGLES_DEG = (-53.0, -31.5, -12.0, 4.5, 20.0, 47.5)  # one in each sector
+EXAMPLE_DEG = 20.0
+CAPTURES_EACH = 2000
 START_TIMEOUT_S = 300
 
 
@@ -36,6 +39,10 @@ def demo(
         Path | None,
         typer.Option(help="Keep the database, tokens and logs here. By default they are removed."),
     ] = None,
+    scene: Annotated[
+        Literal["paper", "impaired"],
+        typer.Option(help="An ideal array, or one with errors that MUSIC does not know."),
+    ] = "paper",
     exit_at_end: Annotated[bool, typer.Option("--exit", help="Stop after showing the estimates.")] = False,
 ) -> None:
     """Train six real agents, each on its own sector, show estimates and keep serving."""
@@ -50,14 +57,14 @@ def demo(
         out.print(
             f"The coordinator is at {url}. Six agents are starting; each sees 20° of an 8-element line."
         )
-        _start_agents(processes, folder, url)
+        _start_agents(processes, folder, url, scene)
         recipe = {"devices": list(SECTORS_DEG), "min_devices": len(SECTORS_DEG)}
         run_id = admin.request("POST", "/admin/runs", json=recipe).json()["id"]
         run = follow(admin, run_id, check=processes.require_alive)
         print_outcome(run)
         if run["status"] != "completed":
             raise typer.Exit(1)
-        _show_estimates(admin, folder / "capture.json")
+        _show_estimates(admin, scene, folder / "capture.json")
         if exit_at_end and state_dir is None:
             return
         _show_next_steps(folder, url, port, serving=not exit_at_end)
@@ -98,34 +105,36 @@ def _start_coordinator(processes: Processes, folder: Path, url: str, port: int) 
             return connect(url, os.environ.get("FEDDOA_ADMIN_TOKEN") or read_token(folder, "admin"))
 
 
-def _start_agents(processes: Processes, folder: Path, url: str) -> None:
+def _start_agents(processes: Processes, folder: Path, url: str, scene: str) -> None:
     token = os.environ.get("FEDDOA_ENROLL_TOKEN") or read_token(folder, "enroll") or ""
-    for name, (low, high) in SECTORS_DEG.items():
-        arguments = [f"--server={url}", f"--name={name}", f"--state-dir={folder / 'agents' / name}"]
-        arguments += ["--simulate", f"--sector-deg={low}:{high}"]
+    for seed, (name, sector_deg) in enumerate(SECTORS_DEG.items(), 100):
+        data = folder / f"{name}.npz"
+        save(scene_captures(scene, CAPTURES_EACH, seed, sector_deg=sector_deg, fading="gaussian"), data)
+        arguments = [f"--server={url}", f"--name={name}", f"--state-dir={folder / name}", f"--data={data}"]
         processes.start(name, "edge_agent", arguments, _environment() | {"FEDDOA_ENROLL_TOKEN": token})
 
 
-def _show_estimates(client: Client, example: Path) -> None:
+def _show_estimates(client: Client, scene: str, example: Path) -> None:
     rows = []
     for seed, true_deg in enumerate(TRUE_ANGLES_DEG):
-        captures = scene_captures("paper", 1, seed, sector_deg=(true_deg, true_deg), fading="gaussian")
+        captures = scene_captures(scene, 1, seed, sector_deg=(true_deg, true_deg), fading="gaussian")
         body = _body(captures.covariance[0])
-        estimate = client.request("POST", "/estimate", json=body).json()["estimates"][0]
-        low, high = estimate["interval_deg"] or (np.nan, np.nan)
-        angle_deg = estimate["angle_deg"]
-        rows.append(
-            (
-                f"{true_deg:5.1f}°",
-                f"{angle_deg:6.2f}°",
-                f"{angle_deg - true_deg:+.2f}°",
-                f"{low:.1f}° to {high:.1f}°",
-            )
+        ours, music = (
+            client.request("POST", "/estimate", params=query, json=body).json()["estimates"][0]
+            for query in ({}, {"estimator": "music", "array": "ula:8"})
         )
-        if true_deg == TRUE_ANGLES_DEG[4]:
+        interval = "{:5.1f}° to {:5.1f}°".format(*ours["interval_deg"]) if ours["interval_deg"] else None
+        rows.append(
+            (f"{true_deg:5.1f}°", f"{ours['angle_deg']:5.1f}°", interval, f"{music['angle_deg']:5.1f}°")
+        )
+        if true_deg == EXAMPLE_DEG:
             example.write_text(json.dumps(body))
     print("\nFresh captures at −10 dB, through POST /estimate:\n", flush=True)
-    print_table(("true", "estimated", "error", "90% interval"), rows)
+    print_table(("true", "estimated", "90% interval", "MUSIC"), rows)
+    if scene == "paper":
+        print(
+            "\nThis array is ideal, so MUSIC is right too. For one that is not: feddoa demo --scene impaired"
+        )
 
 
 def _body(covariance: np.ndarray) -> dict[str, Any]:
@@ -136,7 +145,7 @@ def _body(covariance: np.ndarray) -> dict[str, Any]:
 def _show_next_steps(folder: Path, url: str, port: int, serving: bool) -> None:
     curl = ["curl", "-s", "-H", "Content-Type: application/json", "-d", f"@{folder / 'capture.json'}"]
     lines = [
-        f"\nAsk about a source at {TRUE_ANGLES_DEG[4]:g}°:\n",
+        f"\nAsk about a source at {EXAMPLE_DEG:g}°:\n",
         shlex.join([*curl, f"{url}/estimate"]),
         "",
     ]
