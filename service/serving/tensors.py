@@ -14,7 +14,7 @@ _FORM = '{"inputs": [{"name", "shape", "datatype", "data"}]}'
 
 
 class _Parameters(msgspec.Struct):
-    binary_data_size: int | None = None
+    binary_data_size: Annotated[int, msgspec.Meta(ge=0)] | None = None
     binary_data: bool | None = None
     binary_data_output: bool = False
     classification: int = 0
@@ -83,6 +83,8 @@ def decode(message: Message) -> Inference:
     for tensor in header.inputs:
         n_bytes = _parameters(tensor).binary_data_size
         inputs[tensor.name] = _values(tensor, None if n_bytes is None else rest[:n_bytes])
+        if (n_bytes or 0) > len(rest):
+            raise InputError("bad_shape", "The body ends before a binary_data_size does; send all of it.")
         rest = rest[n_bytes or 0 :]
     if len(inputs) < len(header.inputs):
         raise _bad("An input is given twice; give each once.")
