@@ -16,7 +16,7 @@ from trainer.captures.text import shown
 ArrayFlag = Annotated[
     str | None,
     typer.Option(
-        "--array", metavar="ARRAY", help="Such as ula:8, ula:4:0.25m, uca:5:0.33:cw or [[x, y], …]."
+        "--array", metavar="ARRAY", help="Such as ula:8, ula:4:0.25m, uca:5:0.33:cw or a JSON list."
     ),
 ]
 

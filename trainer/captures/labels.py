@@ -75,11 +75,20 @@ def _labels(
         listed |= dict.fromkeys(files, line)
         name = files[0].relative_to(folder).as_posix() if files[0].is_relative_to(folder) else files[0].name
         group = record.get("group") or positions.setdefault(round(angle_deg, 6), name)
-        labels.append(Label(files, angle_deg, group))
+        label = Label(files, angle_deg, group)
+        if labels and len(files) == 1 and _continues(labels[-1], label):
+            label = Label(labels.pop().files + files, angle_deg, group)
+        labels.append(label)
     refuse_rows(problems)
     if not labels:
         raise InputError("bad_table", "It has no rows below its header; add one for each recording.")
     return labels
+
+
+def _continues(before: Label, label: Label) -> bool:
+    """The channels of one recording may have a row each."""
+    alike = (before.angle_deg, before.group) == (label.angle_deg, label.group)
+    return alike and before.files[0].parent == label.files[0].parent
 
 
 def _angle(record: dict[str, str], heading_deg: float | None) -> float:

@@ -24,6 +24,7 @@ from trainer.errors import InputError
 
 _DEFAULTS = ReadOptions()
 _BATCH = 256
+_CHANNEL = re.compile(r"(?<![a-z])(ch|chan|channel|rx|ant|mic)[ _-]?\d+", re.IGNORECASE)
 _LARGEST_UPLOAD = 2**26  # bytes of covariances; short captures make more of them than there were samples
 
 
@@ -177,16 +178,23 @@ def _recordings(sources: Sequence[Source], options: ReadOptions) -> Iterator[Rec
 
 
 def _joined(channels: list[Recording]) -> Iterator[Recording]:
-    if not channels:
-        return
+    """Names such as a_ch0 and b_ch0 tell several takes apart."""
+    takes: dict[str, list[Recording]] = {}
+    marked = all(_CHANNEL.search(channel.name) for channel in channels)
+    for channel in channels:
+        takes.setdefault(_CHANNEL.sub("", channel.name) if marked else "", []).append(channel)
+    several = all(len(take) > 1 for take in takes.values())
+    return map(_stacked, takes.values() if several else [channels])
+
+
+def _stacked(channels: list[Recording]) -> Recording:
     names = [channel.name for channel in channels]
     if names == sorted(names):  # a shell puts ch10 before ch2
         channels = sorted(channels, key=lambda item: re.sub(r"\d+", lambda m: m[0].zfill(20), item.name))
     with _naming(names[0]):
         if len(channels) == 1:
             raise InputError("one_channel", "It holds one channel; give the files of all channels, in order.")
-        recording = stack(channels)
-    yield recording
+        return stack(channels)
 
 
 def _parts(recording: Recording, options: ReadOptions) -> Iterator[Reading]:

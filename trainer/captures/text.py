@@ -13,6 +13,7 @@ _MARKS = (
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufeff": None, "\u200b": None})
 _DEGREES = re.compile(r"\s*(°|º|˚|deg\.?|degrees?)$")
 _GROUPED = re.compile(r"(?<![\d.,])[1-9]\d{0,2}([ '.,])\d{3}(\1\d{3})*(?!\d)")
+_BRACKETED = re.compile(r"\s*\(\s*([\d.,' ]*\d)\s*°?\s*\)\s*")
 _IMAGINARY = re.compile(r"([+-]|^)[ij] ?\*? ?([\d.][\d.e+-]*)$")
 
 
@@ -69,6 +70,8 @@ def parse_complex(text: str, decimal_mark: str = ".") -> complex | None:
     """1+2i, 1+-2i, (1+2j), 1 + j2 and the like, or None."""
     if "_" in text or len(text) > 200:  # Python alone reads 1_0 as ten
         return None
+    if "(" in text and (bracketed := _BRACKETED.fullmatch(text)):  # a spreadsheet's accounting format
+        text = "-" + bracketed[1]
     if decimal_mark == ".":
         try:
             return complex(text)

@@ -23,9 +23,9 @@ def is_unix_time(time_s: float) -> bool:
 def day_comes_first(texts: Iterable[str]) -> bool | None:
     """For dates such as 01/02/2024, if any of them settles it."""
     for text in texts:
-        if match := re.match(r"(\d\d?)[-/](\d\d?)[-/]\d{2,4}\b", plain(text)):
-            if max(int(match[1]), int(match[2])) > 12:
-                return int(match[1]) > 12
+        match = re.match(r"(\d\d?)[-/](\d\d?)[-/]\d{2,4}\b", plain(text))
+        if match and max(int(match[1]), int(match[2])) > 12:
+            return int(match[1]) > 12
     return None
 
 

@@ -24,7 +24,7 @@ class Format:
 
 FORMATS = (
     Format("numpy_files", (".npy", ".npz"), (b"\x93NUMPY", b"PK\x03\x04")),
-    Format("hdf5", (".h5", ".hdf5"), (b"MATLAB 7.3", b"\x89HDF\r\n")),
+    Format("hdf5", (".h5", ".hdf5"), (b"MATLAB 7.", b"\x89HDF\r\n")),
     Format("matlab", (".mat",), (b"MATLAB 5.0",)),
     Format("kraken", (".iqf",), (b"\x5a\xb9\xf7\x2b",)),
     Format("wav", (".wav",), (b"RIFF", b"RIFX", b"RF64")),

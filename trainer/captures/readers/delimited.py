@@ -10,6 +10,7 @@ import numpy as np
 
 from trainer.captures.options import ReadOptions
 from trainer.captures.recordings.segments import Recording, as_complex
+from trainer.captures.recordings.shapes import cut_covariance
 from trainer.captures.recordings.sources import Source, Spool
 from trainer.captures.recordings.variables import stored
 from trainer.captures.recordings.workspace import read_workspace
@@ -21,6 +22,7 @@ _SAMPLE_LINES, _SAMPLE_CELLS = 200, 130
 _PAIR = re.compile(r"\(\s*([-+.\deE]{1,40})\s*,\s*([-+.\deE]{1,40})\s*\)")  # (re,im), from C++ and Fortran
 _LOOSE_SIGN = re.compile(r"(?<=[\d.]) {1,4}([+-]) {1,4}(?=[\d.ij-])")  # 1 + 2i, from MATLAB's display
 _PART = re.compile(r"(?<![a-z])(?:(i|re|real|inphase)|q|im|imag|imaginary|quadrature)(?![a-z])")
+_CELL_ERROR = re.compile(r"#(N/A|NV|NAME\?|[A-Z/0]{3,8}!|##+[,;\t])")  # as in #DIV/0!
 _COUNTER = re.compile(r"|t|n|no|nr|id|idx|index|row|(sample|snapshot|time|unnamed|sec)[a-z]*0?|t(s|ms|us)")
 
 
@@ -51,10 +53,16 @@ def read(source: Source, options: ReadOptions) -> list[Recording]:
     variable = stored(
         Source(source.name, spool.size, spool.fetch), (n_rows, len(layout.real)), np.dtype(complex)
     )
+    if n_rows == 1 and is_complex and not options.axes and _is_power(variable.load()[0, 0]):
+        raise cut_covariance()
     if not is_complex:
         slab = variable.slab
         variable = replace(variable, kind="f", slab=lambda *where: slab(*where).real)
     return [Recording(source.name, read_workspace({"table": variable}, replace(options, variable=None)))]
+
+
+def _is_power(value: complex) -> bool:
+    return value.real > 0 and value.imag == 0
 
 
 def _lines(source: Source) -> Iterator[tuple[int, str]]:
@@ -72,7 +80,8 @@ def _sample(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' "').startswith(("#", "%", "//"))
+    text = line.lstrip(' "')
+    return text.startswith(("#", "%", "//")) and not _CELL_ERROR.match(text)
 
 
 def _count_numbers(cells: Iterable[str]) -> int:
@@ -179,11 +188,14 @@ def _decimal_mark(cells: list[str]) -> str:
             number.rfind(mark) > number.rfind(other) and not grouped.fullmatch(number) for number in numbers
         ):
             return mark
-    if any(number.count(",") == 1 for number in numbers) and all(number.count(",") < 2 for number in numbers):
+    points, commas = (max((number.count(mark) for number in numbers), default=0) for mark in ".,")
+    # Numbers with three decimals, such as 1.234, have no whole ones such as 987 beside them.
+    if commas == 1 or (points == 1 and any(re.fullmatch(r"-?[1-9]\d\d?", cell) for cell in cells)):
         raise InputError(
-            "ambiguous", "Numbers such as 1,234 can be read two ways; give --decimal-mark comma or point."
+            "ambiguous",
+            "Numbers such as 1,234 or 1.234 can be read two ways; give --decimal-mark comma or point.",
         )
-    return "," if any(number.count(".") > 1 for number in numbers) else "."
+    return "," if points > 1 else "."
 
 
 def _numbers(lines: Iterable[tuple[int, str]], layout: _Layout) -> Iterator[list[complex | None]]:

@@ -41,7 +41,7 @@ def documents_of(source: Source) -> list[Any]:
             documents.append(document)
             offset = _SPACE.match(text, offset).end()  # type: ignore[union-attr]
     except json.JSONDecodeError as error:
-        cause = "truncated" if error.pos >= len(text) - 1 else "not valid"
+        cause = "truncated" if error.pos >= len(text) or "Unterminated" in error.msg else "not valid"
         raise InputError(
             "bad_json", f"The JSON is {cause} at line {error.lineno}, column {error.colno}; mend it there."
         ) from None

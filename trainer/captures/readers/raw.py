@@ -24,7 +24,14 @@ def read(source: Source, options: ReadOptions) -> list[Recording]:
             "ambiguous",
             "The samples are not GNU Radio's complex floats; give --datatype, such as ci16_le or cu8.",
         )
-    return [Recording(source.name, [interleaved(source, datatype or "cf32_le", 1)])]
+    size = 1
+    if options.axes:
+        if options.axis_names != ["snapshot", "element"] or options.n_elements is None:
+            raise InputError(
+                "bad_option", "Raw channels that take turns need --axes snapshot,element and the array."
+            )
+        size = options.n_elements
+    return [Recording(source.name, [interleaved(source, datatype or "cf32_le", size)])]
 
 
 def _looks_like_floats(source: Source) -> bool:

@@ -56,7 +56,7 @@ def _tidied(variable: Variable, options: ReadOptions) -> Variable:
         variable = replace(in_memory(variable.load()), unsigned=variable.unsigned)
     if variable.kind != "c" and shape[-1] == 2 and len(options.axis_names) != len(shape):
         two_elements = len(shape) == 3 and options.expected_channels in (2, None) and shape[-2] == 2
-        pages_of_two = len(shape) == 3 and shape[0] == shape[1] and hermitian(variable.load().T)
+        pages_of_two = len(shape) == 3 and shape[0] == shape[1] and all(map(hermitian, variable.load().T))
         if not (pages_of_two or (two_elements and hermitian(variable.slab(0, 0, min(shape[0], 200))))):
             variable = joined(*(taken(variable, len(shape) - 1, part) for part in (0, 1)))
     if len(variable.shape) > 2 and not options.axes:
@@ -114,7 +114,7 @@ def _laid_out_covariances(variable: Variable) -> np.ndarray | None:
     """Covariances below or beside each other, perhaps with their real and imaginary parts apart."""
     rows, columns = variable.shape
     side, long_axis = min(rows, columns), int(columns > rows)
-    if not 2 <= side <= MAX_ELEMENTS or max(rows, columns) % side or rows == columns:
+    if not 2 <= side <= MAX_ELEMENTS or rows == columns:
         return None
     if variable.kind != "c" and max(rows, columns) == 2 * side:
         values = variable.load() if long_axis == 0 else variable.load().T
@@ -124,13 +124,28 @@ def _laid_out_covariances(variable: Variable) -> np.ndarray | None:
                 return (matrix if long_axis == 0 else matrix.T)[None]
     if not _is_covariance(variable.slab(long_axis, 0, side)):
         return None
+    if max(rows, columns) % side:
+        raise cut_covariance()
     values = variable.load()
     pages = values.reshape(side, -1, side).swapaxes(0, 1) if long_axis else values.reshape(-1, side, side)
-    return pages if all(map(_is_covariance, pages[:8])) else None
+    if np.mean([hermitian(page) for page in pages[:8]]) <= 0.5:
+        raise cut_covariance()
+    return pages
+
+
+def cut_covariance() -> InputError:
+    """The rows of a covariance, taken for snapshots, would mirror the angle."""
+    return InputError(
+        "truncated",
+        "It starts like a covariance and is incomplete, so it may be truncated; if it holds snapshots, "
+        "give --axes snapshot,element or --axes element,snapshot.",
+    )
 
 
 def _is_covariance(matrix: np.ndarray) -> bool:
-    return hermitian(matrix) and bool(np.all(matrix.diagonal().real >= 0) and np.ptp(matrix.imag) > 0)
+    if not (np.isfinite(matrix).all() and matrix.imag.any()):
+        return False
+    return hermitian(matrix) and bool(np.all(matrix.diagonal().real >= 0))
 
 
 def _page_axes(variable: Variable, options: ReadOptions, kind: str | None, pages_last: bool) -> list[str]:
@@ -186,6 +201,9 @@ def _with_iq(segment: Segment, options: ReadOptions) -> Segment:
     if options.iq or not segment.real or segment.size != 2 * (options.expected_channels or 0):
         return segment
     samples = segment.read(0, min(segment.length, 4096))
+    samples = samples[:, np.isfinite(samples).all(axis=0)]  # the others are named later
+    if not samples.size:
+        raise InputError("not_finite", "The samples hold NaN or infinity; save finite numbers only.")
     with np.errstate(all="ignore"):
         samples = samples - samples.mean(axis=1, keepdims=True)
         joins = {order: join_iq(samples / np.abs(samples).max(), order) for order in ("pairs", "halves")}

@@ -97,7 +97,9 @@ def pages_of(variable: Variable, axis: int) -> list[Variable]:
 
 def joined(real: Variable, imag: Variable) -> Variable:
     if real.shape != imag.shape or real.kind not in "fiu" or imag.kind not in "fiu":
-        raise InputError("bad_shape", "The real and imaginary parts must be real arrays of one shape.")
+        raise InputError(
+            "bad_shape", "The real and imaginary parts must hold real numbers only, in one shape."
+        )
 
     def slab(axis: int, start: int, stop: int) -> np.ndarray:
         return as_complex(centered(real.slab(axis, start, stop)), centered(imag.slab(axis, start, stop)))

@@ -59,7 +59,7 @@ def _join_parts(variables: Mapping[str, Variable]) -> dict[str, Variable]:
     """x_real with x_imag, or I with Q, make one complex variable."""
     halves: dict[str, dict[bool, str]] = {}
     for name, variable in variables.items():
-        if (match := _PARTS.fullmatch(name[-200:])) and variable.kind in "fiu":
+        if (match := _PARTS.fullmatch(name[-200:])) and (variable.kind in "fiu" or match[2]):
             is_real = (match[2] or match[4]).lower() in ("real", "re", "i")
             halves.setdefault(match[1] or match[3] or "iq", {})[is_real] = name
     result = dict(variables)
