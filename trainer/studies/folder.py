@@ -42,6 +42,8 @@ class Folder:
         file = self.path / "settings.json"
         try:
             settings = msgspec.json.decode(file.read_bytes(), type=Settings)
+        except FileNotFoundError:
+            raise InputError("bad_study", f"{self.path} holds no study: check --preset and --out.") from None
         except msgspec.DecodeError:
             settings = None
         if settings is None or settings.format != FORMAT:

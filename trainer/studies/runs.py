@@ -1,12 +1,13 @@
 """The paper's runs, and the recipe of each."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 from trainer.captures.scenes import PAPER_GRID
 from trainer.errors import InputError
 from trainer.federation.recipe import ALGORITHMS, DEFAULTS, SGD_LEARNING_RATE, Recipe, parse_recipe
 from trainer.studies.partition import CONDITIONS, captures_of
+from trainer.studies.published import SWEEPS
 from trainer.studies.settings import Settings
 
 CENTRALIZED = "centralized"
@@ -15,12 +16,12 @@ PARTS = ("grid", "sweeps", "theory")
 DEVICE_COUNTS = (6, 12)
 FOCUS = ("ln-ci", 6)  # the condition and K of the sweeps, and of the seeds that show the noise
 PAPER_BETA, PAPER_MU = 1e-3, 10.0
-# (algorithm, field, value). The paper's middle values are runs of the grid.
-PAPER_SWEEPS = (
-    *(("fedprox", "mu", 1.0), ("fedprox", "mu", 100.0)),
-    *(("feddoa", "beta", 1e-4), ("feddoa", "beta", 1e-2)),
+# What the product does where the paper does otherwise, as (algorithm, field, value).
+OWN_SWEEPS = (
+    ("doaprox", "mu", DEFAULTS["cnn"]["mu"]),
+    ("scaffold", "learning_rate", SGD_LEARNING_RATE),
+    ("feddoa", "steering_shift", 1.0),
 )
-OWN_DEFAULTS = (("doaprox", "mu", DEFAULTS["cnn"]["mu"]), ("scaffold", "learning_rate", SGD_LEARNING_RATE))
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,17 @@ def centralized(condition: str, seed: int) -> Run:
     return Run(CENTRALIZED, captures_of(condition), 1, seed)
 
 
-def sweep_run(algorithm: str, field: str, value: float, seed: int) -> Run:
-    return Run(algorithm, *FOCUS, seed, f"{field}={value:g}")
+def sweeps(settings: Settings, seed: int) -> dict[tuple[str, str, float], Run]:
+    """The run for each (algorithm, field, value): the grid's own, where that has the value already."""
+    runs = {}
+    paper = [(*swept, value) for swept, values in SWEEPS.items() for value in values]
+    for algorithm, field, value in (*paper, *OWN_SWEEPS):
+        plain = Run(algorithm, *FOCUS, seed)
+        recipe = recipe_of(settings, plain)
+        if field != "steering_shift" or recipe.architecture == "cnn":
+            same = getattr(recipe, field) == value
+            runs[algorithm, field, value] = plain if same else replace(plain, sweep=f"{field}={value:g}")
+    return runs
 
 
 def recipe_of(settings: Settings, run: Run) -> Recipe:
@@ -108,8 +118,7 @@ def plan(settings: Settings, selection: Selection) -> list[Run]:
                     runs += [Run(algorithm, condition, k, seed) for algorithm in FEDERATED]
                     runs.append(centralized(condition, seed))
         if selection.has("sweeps") and focused:
-            runs += [Run(algorithm, *FOCUS, seed) for seed in seeds for algorithm in ("feddoa", "fedprox")]
-            runs += [sweep_run(*sweep, seed) for seed in seeds for sweep in PAPER_SWEEPS + OWN_DEFAULTS]
+            runs += [run for seed in seeds for run in sweeps(settings, seed).values()]
         if selection.has("grid") and focused:
             runs += [Run(algorithm, *FOCUS, seed) for seed in extra_seeds for algorithm in FEDERATED]
     return [run for run in dict.fromkeys(runs) if run.algorithm in algorithms]

@@ -15,7 +15,7 @@ from trainer.errors import InputError
 
 FORMAT = 1
 PRESETS = {
-    "quick": {"n_captures": 3_660, "rounds": 20},
+    "quick": {"n_captures": 3_050, "rounds": 15},
     "small": {"n_captures": 18_000, "rounds": 100},
     "full": {"n_captures": 180_000, "rounds": 200},
 }

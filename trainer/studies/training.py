@@ -8,14 +8,16 @@ import numpy as np
 import torch
 
 from trainer.captures.capture_set import CaptureSet
+from trainer.captures.simulator import simulate
+from trainer.errors import InputError
 from trainer.federation.recipe import Recipe
 from trainer.federation.state import State
-from trainer.learning.losses import soft_argmax_deg
-from trainer.learning.networks import Factory, build, initial_state, inputs_of, reproducible
+from trainer.learning.losses import doaprox_loss, soft_argmax_deg
+from trainer.learning.networks import Factory, build, initial_state, inputs_of, reproducible, trainable
 from trainer.studies.checkpoint import Checkpoint
 from trainer.studies.federation import run_round
 from trainer.studies.partition import partition
-from trainer.studies.runs import recipe_of
+from trainer.studies.runs import FOCUS, Run, recipe_of
 from trainer.studies.settings import Settings
 
 SCORED_EVERY = 5
@@ -45,6 +47,26 @@ def advance(settings: Settings, checkpoint: Checkpoint, seconds: float) -> Check
         if time.monotonic() >= deadline:
             break
     return checkpoint
+
+
+def check_idea(settings: Settings) -> None:
+    """Try the settings on four captures, so that a mistake shows at once and not in every worker."""
+    recipe, options = recipe_of(settings, Run("doaprox", *FOCUS, 0)), settings.step_options()
+    if not options:
+        return
+    module = build(recipe, network=options.get("network"))
+    if not isinstance(module, torch.nn.Module) or not (weights := list(trainable(module).values())):
+        raise InputError(
+            "bad_network", "The network's factory must give a torch module with weights to train."
+        )
+    captures = simulate(recipe.parsed_array.steering, np.zeros(4), np.random.default_rng(0))
+    logits = module(*inputs_of(captures))
+    if getattr(logits, "shape", None) != (4, recipe.grid.size):
+        raise InputError("bad_network", f"The network must give logits of shape (n, {recipe.grid.size}).")
+    anchor = [weight.detach() for weight in weights]
+    value = options.get("loss", doaprox_loss)(logits, torch.zeros(4), weights, anchor, recipe)
+    if not (isinstance(value, torch.Tensor) and value.numel() == 1 and value.requires_grad):
+        raise InputError("bad_loss", "The loss must give one number, as a tensor that has a gradient.")
 
 
 def score(
