@@ -13,7 +13,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from service.api import agent, devices, estimate, health, inference, metrics, models, runs
 from service.api.context import Context
 from service.api.errors import error_response, handle_errors
-from service.api.openapi import add_schemas
+from service.api.openapi import add_schemas, error_responses
 from service.coordinator.driver import Driver
 from service.coordinator.waiting_room import WaitingRoom
 from service.pool import Pool
@@ -35,6 +35,7 @@ def create_app(context: Context) -> ASGIApp:
         title="FedDoA",
         version=version("feddoa"),
         summary="Federated direction-of-arrival estimation. Angles are degrees, counter-clockwise from boresight.",
+        responses=error_responses(),
         redoc_url=None,
         swagger_ui_parameters={"validatorUrl": None},
         generate_unique_id_function=lambda route: route.name,

@@ -21,9 +21,16 @@ def described(
     extra = {}
     if body:
         extra["requestBody"] = {"required": True, "content": _content(body, example)}
-    error = {"description": "An error", "content": _content(Error)}
-    responses = {status: {"content": _content(answer)} if answer else {}, "4XX": error, 503: error}
+    responses = {status: {"content": _content(answer)} if answer else {}}
     return {"status_code": status, "responses": responses, "openapi_extra": extra}
+
+
+def error_responses() -> dict[int | str, dict[str, Any]]:
+    """For every route, in place of FastAPI's own 422."""
+    return {
+        "4XX": {"description": "The request is refused", "content": _content(Error)},
+        503: {"description": "Send the request again after Retry-After", "content": _content(Error)},
+    }
 
 
 def add_schemas(app: FastAPI) -> None:

@@ -58,12 +58,16 @@ def take_step(database: Database, holder: str, run_id: int) -> Row | None:
         if run is None:
             return None
         changes: rounds.Changes = {}
-        if run.phase == "gathering":
+        if run.phase == "preparing":
+            changes = {"reason": rounds.first_reason(connection, run)}
+        elif run.phase == "gathering":
             changes = rounds.gather(connection, run)
         elif run.phase == "open":
             changes = rounds.watch(connection, run)
         free = run.lease_holder in (None, holder) or run.lease_until < run.now
-        ours = free and changes.get("phase", run.phase) in ("preparing", "frozen")
+        # First weights cost seconds of CPU, so they wait until some device could use them.
+        wanted = run.phase == "preparing" and bool(runs.list_members(connection, run.id))
+        ours = free and (wanted or changes.get("phase", run.phase) == "frozen")
         if ours:
             changes |= {"lease_holder": holder, "lease_until": run.now + LEASE_S}
         runs.change_run(connection, run, **changes)

@@ -1,7 +1,5 @@
 """Each device's own gains and phases, kept for each model version."""
 
-import math
-
 from service.coordinator import fit
 from service.coordinator.promotion import require_model
 from service.store import devices, models
@@ -14,7 +12,8 @@ from trainer.federation.messages import Gains, check_device_name
 def check_gains(gains: Gains, n_elements: int) -> None:
     if len(gains) != n_elements:
         raise InputError("bad_calibration", f"A calibration for this model has {n_elements} gains.")
-    if not 1e-6 <= max(math.hypot(*gain) for gain in gains) <= 1e6:
+    *_, second, largest = sorted(abs(real) + abs(imag) for real, imag in gains)
+    if second < 1e-6 or largest > 1e6:
         raise InputError("bad_calibration", "The calibration's gains are zero or absurd; make it again.")
 
 

@@ -12,7 +12,7 @@ from service.store import models, runs, tasks
 from service.store.database import Database, Row
 from service.store.revision import bump_revision
 from trainer.errors import InputError
-from trainer.federation.messages import PROTOCOL
+from trainer.federation.messages import PROTOCOL, check_device_name
 from trainer.federation.recipe import NAME_PATTERN, Recipe, parse_recipe
 
 MAX_UNFINISHED_RUNS = 100
@@ -31,6 +31,8 @@ def start_run(database: Database, given: Any) -> int:
 def add_run(connection: sa.Connection, given: Any) -> Row:
     bump_revision(connection)
     recipe, source = _complete(connection, given)
+    for name in recipe.devices or ():
+        check_device_name(name)
     unfinished = runs.list_unfinished(connection)
     if len(unfinished) >= MAX_UNFINISHED_RUNS:
         raise InputError("too_many_runs", f"{MAX_UNFINISHED_RUNS} runs are unfinished; cancel one first.")

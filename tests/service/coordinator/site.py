@@ -22,7 +22,8 @@ class Site:
         """A run, whose first round is open if the named devices are enough."""
         self.run_id = start_run(self.database, {"architecture": "cnn", "rounds": 9} | recipe)
         weights = encode_state({"w": np.zeros(3, np.float32)})
-        advance.prepare(self.database, self.take_step(), weights)
+        with self.database.read() as connection:
+            advance.prepare(self.database, runs.find_run(connection, self.run_id), weights)
         for name in names:
             self.ask(name)
         self.advance()
