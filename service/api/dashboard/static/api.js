@@ -1,0 +1,62 @@
+// Calls to the coordinator. Routes are relative, so the page also works under a proxy's path prefix.
+
+import { redraw } from "./dom.js";
+
+const TOKEN = "feddoa-admin-token";
+
+export const serverUrl = new URL(".", location.href).href.replace(/\/$/, "");
+
+export class ApiError extends Error {
+  constructor(code, detail, status = 0) {
+    super(detail);
+    Object.assign(this, { code, status });
+  }
+
+  /** The coordinator or its database is away, and may come back. */
+  get passing() {
+    return this.code === "unreachable" || this.status >= 500;
+  }
+}
+
+export const isSignedIn = () => sessionStorage.getItem(TOKEN) !== null;
+
+export async function signIn(token) {
+  await request("GET", "admin/enrollment", { token });
+  sessionStorage.setItem(TOKEN, token);
+  redraw();
+}
+
+/** Reloading drops all that the page has seen. */
+export function signOut() {
+  sessionStorage.removeItem(TOKEN);
+  location.reload();
+}
+
+/** The answer as a Blob. `body` is a FormData, or anything that JSON can hold. */
+export async function request(method, route, { body, signal, token } = {}) {
+  const headers = { Authorization: `Bearer ${token ?? sessionStorage.getItem(TOKEN)}` };
+  if (body && !(body instanceof FormData)) {
+    headers["Content-Type"] = "application/json";
+    body = JSON.stringify(body);
+  }
+  let response, content;
+  try {
+    response = await fetch(route, { method, headers, body, signal, cache: "no-store" });
+    content = await response.blob();
+  } catch {
+    throw new ApiError("unreachable", "The coordinator does not answer.");
+  }
+  if (response.ok) return content;
+  if (response.status === 401 && token === undefined) signOut();
+  const { code, detail } = await parse(content).catch(() => ({})); // a proxy's error is not JSON
+  throw new ApiError(code, detail ?? `The server answered with status ${response.status}.`, response.status);
+}
+
+export const parse = async (content) => JSON.parse(await content.text());
+
+export async function call(method, route, options) {
+  const content = await request(method, route, options);
+  return content.size ? parse(content) : null;
+}
+
+export const modelRoute = (model) => `admin/models/${model.name}/${model.version}`;

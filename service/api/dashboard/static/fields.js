@@ -1,0 +1,40 @@
+// Form fields. Those of a recipe and of /estimate come from the server's own description, so they never lag it.
+
+import { h } from "./dom.js";
+import { label } from "./format.js";
+
+export function field(title, control, hint) {
+  const id = `field-${control.props.name}`;
+  Object.assign(control.props, { id, "aria-describedby": hint ? `${id}-hint` : null });
+  return h(
+    "div.field",
+    { key: id },
+    h("label", { for: id }, title),
+    control,
+    hint && h("p.hint", { id: `${id}-hint` }, hint),
+  );
+}
+
+/** An option is a value, or [value, text]. */
+export function select(props, options) {
+  const pairs = options.map((option) => (Array.isArray(option) ? option : [option, option]));
+  return h("select", props, pairs.map(([value, text]) => h("option", { key: value, value }, text)));
+}
+
+export const textInput = (props) =>
+  h("input", { autocomplete: "off", autocapitalize: "off", spellcheck: "false", ...props });
+
+/** An optional value's schema, less the null. */
+export const plain = (schema) => ({ ...schema.anyOf?.[0], ...schema });
+
+/** The field for a JSON schema. Its value is text, and empty for the default. */
+export function schemaField(name, schema, props) {
+  const { type, enum: choices, default: usual, description } = plain(schema);
+  props = { name, ...props };
+  let control;
+  if (choices) control = select(props, choices.map((choice) => [choice === usual ? "" : choice, choice]));
+  else if (type === "boolean") control = select(props, [["", "no"], ["true", "yes"]]);
+  else if (type === "array") control = h("textarea", { rows: 2, placeholder: "One on each line", ...props });
+  else control = textInput({ placeholder: usual, ...props });
+  return field(label(name), control, description);
+}

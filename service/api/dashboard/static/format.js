@@ -1,0 +1,42 @@
+// Numbers and times as text. What is unknown is a dash. Numbers are written as the commands write them.
+
+const known = (format) => (value, ...more) => (value == null ? "–" : format(value, ...more));
+const minus = (text) => text.replace(/^-(?=[0.]*$)/, "").replace(/^-/, "−");
+
+export const fixed = known((value, digits) => minus(value.toFixed(digits)));
+export const short = known((value) => minus(String(Number(value.toPrecision(4)))));
+export const count = known((value) => value.toLocaleString("en"));
+export const counted = (n, noun) => `${count(n)} ${noun}${n === 1 ? "" : "s"}`;
+export const percent = known((share) => `${fixed(100 * share, 1)}%`);
+export const degrees = known((value, digits) => `${digits == null ? short(value) : fixed(value, digits)}°`);
+export const error = known((value) => degrees(value, value >= 10 ? 1 : value >= 0.1 ? 2 : 3));
+export const stretches = (list) => list.map(([low, high]) => `${degrees(low)} to ${degrees(high)}`).join(", ");
+
+function scaled(value, units) {
+  const step = Math.min(Math.max(Math.floor(Math.log10(value) / 3), 0), units.length - 1);
+  return `${short(value / 1000 ** step)} ${units[step]}`;
+}
+
+export const bytes = known((value) => scaled(Number(value.toPrecision(3)), ["B", "kB", "MB", "GB", "TB"]));
+export const band = known((edges) =>
+  [...new Set(edges.map((hz) => scaled(hz, ["Hz", "kHz", "MHz", "GHz"])))].join(" to "),
+);
+
+export function duration(seconds) {
+  if (seconds < 60) return `${fixed(seconds, seconds < 10 ? 1 : 0)} s`;
+  if (seconds < 3600) return `${Math.floor(seconds / 60)} min`;
+  if (seconds < 2 * 86_400) return `${Math.floor(seconds / 3600)} h`;
+  return `${Math.floor(seconds / 86_400)} days`;
+}
+
+export const ago = known((time) => {
+  const seconds = (Date.now() - Date.parse(time)) / 1000;
+  return seconds < 60 ? "just now" : `${duration(seconds)} ago`;
+});
+
+/** `round_timeout_s` → "Round timeout (s)". */
+export function label(name) {
+  const units = { m_s: "m/s", s: "s", hz: "Hz", deg: "°" };
+  const words = name.replace(/_(m_s|s|hz|deg)$/, (_, unit) => ` (${units[unit]})`).replaceAll("_", " ");
+  return words[0].toUpperCase() + words.slice(1);
+}

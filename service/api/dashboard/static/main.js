@@ -1,0 +1,85 @@
+// The frame round the views, and which of them the address asks for.
+
+import { isSignedIn, signOut } from "./api.js";
+import { h, patch, redraw } from "./dom.js";
+import { outage, watching } from "./live.js";
+import { devicesView } from "./views/devices.js";
+import { modelsView } from "./views/models.js";
+import { runsView } from "./views/runs.js";
+import { signInView } from "./views/sign-in.js";
+import { tryView } from "./views/try.js";
+
+const VIEWS = [
+  { name: "runs", title: "Runs", draw: runsView },
+  { name: "devices", title: "Devices", draw: devicesView },
+  { name: "models", title: "Models", draw: modelsView },
+  { name: "try", title: "Try it", draw: tryView },
+];
+const THEME = "feddoa-theme";
+const systemIsDark = matchMedia("(prefers-color-scheme: dark)");
+const systemTheme = () => (systemIsDark.matches ? "dark" : "light");
+const theme = () => localStorage.getItem(THEME) ?? systemTheme();
+
+let isQueued = false;
+let shownView;
+
+function draw() {
+  isQueued = false;
+  const [path, query] = location.hash.slice(2).split("?");
+  const [name, ...parts] = path.split("/");
+  const view = isSignedIn() ? (VIEWS.find((each) => each.name === name) ?? VIEWS[0]) : null;
+  const focused = document.activeElement;
+  document.title = `${view?.title ?? "Sign in"} · FedDoA`;
+  document.documentElement.dataset.theme = theme();
+  const content = watching(() => view?.draw(parts, new URLSearchParams(query)));
+  patch(document.getElementById("app"), view ? frame(view, content) : [signInView()]);
+  if (view !== shownView) scrollTo(0, 0);
+  if (!focused.isConnected || (view !== shownView && !view)) focusContent();
+  shownView = view;
+}
+
+function focusContent() {
+  document.querySelector("[autofocus], h1")?.focus({ preventScroll: true });
+}
+
+function frame(view, content) {
+  const away = outage();
+  const tab = ({ name, title }) =>
+    h("a", { href: `#/${name}`, "aria-current": name === view.name ? "page" : null }, title);
+  return [
+    h("button.skip", { onclick: focusContent }, "Skip to content"),
+    h(
+      "header.bar",
+      h("span.brand", h("img", { src: "dashboard/icon.svg", alt: "" }), "FedDoA"),
+      h("nav", { "aria-label": "Views" }, VIEWS.map(tab)),
+      h(
+        "div.buttons",
+        h("a.button.quiet", { href: "docs" }, "API"),
+        h("button.quiet", { onclick: switchTheme }, theme() === "dark" ? "Light" : "Dark"),
+        h("button.quiet", { onclick: signOut }, "Sign out"),
+      ),
+    ),
+    away && h("p.outage", { role: "alert" }, `${away.message} This page may be out of date; it keeps trying.`),
+    h("main", { key: view.name }, content),
+  ];
+}
+
+/** Switching back to the system's theme follows the system again. */
+function switchTheme() {
+  const other = theme() === "dark" ? "light" : "dark";
+  if (other === systemTheme()) localStorage.removeItem(THEME);
+  else localStorage.setItem(THEME, other);
+  redraw();
+}
+
+addEventListener("redraw", () => {
+  if (!isQueued) queueMicrotask(draw);
+  isQueued = true;
+});
+addEventListener("hashchange", redraw);
+systemIsDark.addEventListener("change", redraw);
+// A file dropped beside its target would replace the page.
+for (const kind of ["dragover", "drop"]) {
+  addEventListener(kind, (event) => event.dataTransfer.types.includes("Files") && event.preventDefault());
+}
+draw();

@@ -1,0 +1,142 @@
+// The fleet: who is there, who is in trouble and why, and what it covers.
+
+import { act } from "../actions.js";
+import { call } from "../api.js";
+import { coverageDial, coverageStrip, merged } from "../charts/coverage.js";
+import { change, h } from "../dom.js";
+import { select, textInput } from "../fields.js";
+import * as format from "../format.js";
+import { watch } from "../live.js";
+import { badge, card, deviceName, errorBars, heading, isWorseThanMusic, pending, when } from "../parts.js";
+import { table, turnToFirstPage } from "../table.js";
+import { enrollmentCard } from "./enrollment.js";
+import { firstSteps } from "./first-steps.js";
+
+const STATUSES = ["refused", "slow", "offline", "online", "revoked"]; // trouble first
+const hasStatus = (status) => (device) => device.status === status;
+const FILTERS = {
+  All: { test: () => true },
+  Online: { test: hasStatus("online"), tone: "good" },
+  Offline: { test: hasStatus("offline") },
+  Slow: { test: hasStatus("slow"), tone: "warn" },
+  Refused: { test: hasStatus("refused"), tone: "bad" },
+  "Worse than MUSIC": { test: (device) => device.status !== "revoked" && isWorseThanMusic(device.scores), tone: "warn" },
+};
+const MOST_STRETCHES = 6;
+
+const state = { filter: "All", search: "", array: null };
+
+export function devicesView() {
+  const devices = watch("admin/devices");
+  if (!devices.data) return [heading("Devices"), pending(devices)];
+  if (!devices.data.length) return [heading("Devices"), h("div.stack", firstSteps("No devices yet"), enrollmentCard())];
+  return [
+    heading("Devices"),
+    h(
+      "div.stack",
+      h("div.pair", filterTiles(devices.data), coverageCard(devices.data)),
+      listCard(devices.data),
+      enrollmentCard(),
+    ),
+  ];
+}
+
+function narrow(values) {
+  turnToFirstPage("Devices");
+  change(state, values);
+}
+
+function filterTiles(devices) {
+  const tile = ([name, { test, tone }]) => {
+    const n = devices.filter(test).length;
+    const props = { "aria-pressed": state.filter === name, onclick: () => narrow({ filter: name }) };
+    return h("button.tile", props, h("span", name), " ", h("b", { class: n > 0 && tone }, format.count(n)));
+  };
+  return h("div.tiles", { role: "group", "aria-label": "Show only" }, Object.entries(FILTERS).map(tile));
+}
+
+/** Devices of different arrays never train together, so each array has a picture of its own. */
+function coverageCard(devices) {
+  const reporting = devices.filter((device) => device.covered_deg?.length && device.status !== "revoked");
+  if (!reporting.length) return card("Coverage", {}, h("p.chart-empty", "Devices report their angles in their first round."));
+  const arrays = [...new Set(reporting.map((device) => device.array))];
+  const array = arrays.includes(state.array) ? state.array : arrays[0];
+  const shown = reporting.filter((device) => device.array === array);
+  const all = merged(shown);
+  const onchange = ({ target }) => change(state, { array: target.value });
+  return card(
+    "Coverage",
+    {
+      hint: `Labelled captures lie at ${format.stretches(all.slice(0, MOST_STRETCHES))}${all[MOST_STRETCHES] ? " …" : ""}`,
+      aside: arrays.length > 1 && select({ "aria-label": "Array", value: array, onchange }, arrays),
+    },
+    h("div.coverage", coverageDial(shown)),
+  );
+}
+
+function listCard(devices) {
+  const wanted = state.search.trim().toLowerCase();
+  const isFound = (device) => [device.name, device.array, device.reason].some((text) => text?.toLowerCase().includes(wanted));
+  const shown = devices
+    .filter((device) => FILTERS[state.filter].test(device) && isFound(device))
+    .sort((a, b) => STATUSES.indexOf(a.status) - STATUSES.indexOf(b.status));
+  const search = textInput({
+    type: "search",
+    "aria-label": "Find a device",
+    placeholder: "Find a name, array or reason",
+    value: state.search,
+    oninput: ({ target }) => narrow({ search: target.value }),
+  });
+  return card(
+    state.filter === "All" ? "All devices" : state.filter,
+    { hint: "Errors are on each device's held-out captures, from its last report.", aside: search },
+    shown.length ? table("Devices", columns(devices), shown, { key: (device) => device.name }) : h("p.chart-empty", "No device fits."),
+  );
+}
+
+/** The columns that a device's report fills, here and under a model. */
+export function reportColumns(devices) {
+  const isWide = devices.some((device) => device.covered_deg?.some(([low, high]) => low < -90 || high > 90));
+  const music = (device) => device.scores?.music_mean_error_deg;
+  return [
+    { title: "Captures", class: "number", cell: (d) => format.count(d.n_captures), sortBy: (d) => d.n_captures },
+    { title: "Mean error", cell: (d) => errorBars(d.scores), sortBy: (d) => d.scores?.mean_error_deg },
+    { title: "MUSIC", class: "number", cell: (d) => format.error(music(d)), sortBy: music },
+    { title: "Coverage", cell: (d) => coverageStrip(d.covered_deg, isWide ? 180 : 90) },
+  ];
+}
+
+const columns = (devices) => [
+  { title: "Name", class: "lead", cell: (d) => deviceName(d.name), sortBy: (d) => d.name },
+  {
+    title: "Status",
+    class: "wordy",
+    cell: (d) => [badge(d.status), d.reason && h("p.hint", d.reason)],
+    sortBy: (d) => STATUSES.indexOf(d.status),
+  },
+  {
+    title: "Array",
+    cell: (d) => [h("span.clipped", { title: d.array }, d.array ?? "–"), d.band_hz && h("p.hint", format.band(d.band_hz))],
+    sortBy: (d) => d.array,
+  },
+  ...reportColumns(devices),
+  { title: "Seen", cell: (d) => when(d.seen_at), sortBy: (d) => d.seen_at },
+  { title: "Actions", class: "actions", cell: removeButton },
+];
+
+function removeButton({ name, status }) {
+  const forget = status === "revoked";
+  const verb = forget ? "Forget" : "Revoke";
+  const onclick = () =>
+    act({
+      question: [`${verb} `, deviceName(name), "?"],
+      detail: forget
+        ? "Its calibrations are dropped, and its name is free for another device."
+        : "Its token stops working at once. Its name stays taken until you forget it.",
+      verb,
+      danger: true,
+      work: () => call("DELETE", `admin/devices/${encodeURIComponent(name)}?forget=${forget}`),
+      done: `${name} is ${forget ? "forgotten" : "revoked"}.`,
+    });
+  return h("button.quiet", { onclick, "aria-label": `${verb} ${name}` }, verb);
+}

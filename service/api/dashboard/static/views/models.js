@@ -1,0 +1,128 @@
+// Every version with its scores, above the one that is chosen.
+
+import { act, saveFile } from "../actions.js";
+import { call, modelRoute, request } from "../api.js";
+import { h } from "../dom.js";
+import * as format from "../format.js";
+import { watch } from "../live.js";
+import { badge, card, deviceName, errorBars, figures, heading, modelLink, notice, pending, recipeList, when } from "../parts.js";
+import { table } from "../table.js";
+import { reportColumns } from "./devices.js";
+import { firstSteps } from "./first-steps.js";
+import { responseCard } from "./response.js";
+
+export function modelsView([name, version]) {
+  const { data: models, ...reading } = watch("admin/models");
+  if (!models?.length) return [heading("Models"), models ? firstSteps("No models yet") : pending(reading)];
+  const chosen = name ? models.find((model) => model.model === `${name}:${version}`) : usualModel(models);
+  const options = { key: (model) => model.model, pageSize: 8, isCurrent: (model) => model === chosen };
+  return [
+    heading("Models"),
+    h(
+      "div.stack",
+      card(
+        "Versions",
+        { hint: "The live version of a name answers its estimates. Scores are on held-out captures." },
+        table("Versions", columns(models), models, options),
+      ),
+      chosen ? details(chosen) : notice("bad", "There is no such model."),
+    ),
+  ];
+}
+
+/** The one that /estimate takes by default, or else any that is live. */
+export const usualModel = (models) =>
+  models.find((model) => model.live && model.name === "default") ?? models.find((model) => model.live) ?? models[0];
+
+function columns(models) {
+  const score = (title, name, text) => ({
+    title,
+    class: "number",
+    cell: (model) => text(model.scores?.[name]),
+    sortBy: (model) => model.scores?.[name],
+  });
+  const actions = (model) => [
+    !model.live && promoteButton(model, models.find((other) => other.live && other.name === model.name)),
+    downloadButton(model),
+  ];
+  return [
+    { title: "Model", class: "lead", cell: (m) => [modelLink(m.model), " ", m.live && badge("live")], sortBy: (m) => m.model },
+    { title: "Architecture", cell: (m) => m.architecture, sortBy: (m) => m.architecture },
+    { title: "Mean error", cell: (m) => errorBars(m.scores), sortBy: (m) => m.scores?.mean_error_deg },
+    score("MUSIC", "music_mean_error_deg", format.error),
+    score("90% within", "error_90_deg", format.error),
+    score("Accuracy", "accuracy", format.percent),
+    { title: "Made", cell: (m) => when(m.created_at), sortBy: (m) => m.created_at },
+    { title: "Actions", class: "actions", cell: actions },
+  ];
+}
+
+function promoteButton(model, live) {
+  const verb = live?.version > model.version ? "Roll back" : "Promote";
+  const errors = [model, live].map((each) => format.error(each?.scores?.mean_error_deg));
+  const comparison = live && ` Its mean error was ${errors[0]}, and that of ${live.model} ${errors[1]}.`;
+  const onclick = () =>
+    act({
+      question: `Make ${model.model} live?`,
+      detail: ["Estimates and devices switch to it at once.", comparison],
+      verb,
+      work: () => call("POST", `${modelRoute(model)}/promote`),
+      done: `${model.model} is live.`,
+    });
+  return h("button", { onclick, "aria-label": `${verb} ${model.model}` }, verb);
+}
+
+function downloadButton(model, device) {
+  const query = device ? `?${new URLSearchParams({ device })}` : "";
+  const suffix = device ? `-${device.replace(/[^\p{L}\p{N}_-]+/gu, "_")}` : "";
+  const work = async () =>
+    saveFile(`${model.name}-${model.version}${suffix}.onnx`, await request("GET", `${modelRoute(model)}/onnx${query}`));
+  const label = `Download ${model.model}${device ? ` for ${device}` : ""}`;
+  return h("button.quiet", { onclick: () => act({ work }), "aria-label": label }, "Download");
+}
+
+function details(model) {
+  const { grid } = model;
+  const full = watch(modelRoute(model), 30_000).data;
+  return h(
+    "div.stack",
+    { key: model.model },
+    h(
+      "section.card",
+      { "aria-label": model.model },
+      h(
+        "header",
+        h("h2.large", model.model, model.live && badge("live")),
+        h(
+          "div.buttons",
+          h("a.button", { href: `#/runs/${model.run}` }, `Run ${model.run}`),
+          h("a.button", { href: `#/try?model=${model.model}` }, "Try this model"),
+        ),
+      ),
+      figures([
+        ["Array", h("span.clipped", { title: model.array }, model.array), model.band_hz && format.band(model.band_hz)],
+        ["Grid", format.stretches([[grid.start_deg, grid.stop_deg]]), `in steps of ${format.degrees(grid.step_deg)}`],
+        ["Trained on", format.stretches(model.covered_deg.slice(0, 1)) || "–", format.stretches(model.covered_deg.slice(1))],
+        ["Calibration", model.per_device ? "per device" : "shared", model.per_device && full && format.counted(full.calibrated.length, "device")],
+        ["File", format.bytes(model.size_bytes), "ONNX"],
+      ]),
+    ),
+    responseCard(model),
+    full && [devicesCard(full), recipeList(full.recipe)],
+  );
+}
+
+function devicesCard(model) {
+  const calibrated = new Set(model.calibrated);
+  const reported = new Set(model.devices.map((device) => device.name));
+  const devices = model.devices.concat(model.calibrated.filter((name) => !reported.has(name)).map((name) => ({ name })));
+  const earlier = (device) => device.live_scores?.mean_error_deg;
+  const columns = [
+    { title: "Name", class: "lead", cell: (d) => deviceName(d.name), sortBy: (d) => d.name },
+    ...reportColumns(devices),
+    { title: "Live model then", class: "number", cell: (d) => format.error(earlier(d)), sortBy: earlier },
+    model.per_device && { title: "Actions", class: "actions", cell: (d) => calibrated.has(d.name) && downloadButton(model, d.name) },
+  ].filter(Boolean);
+  const hint = model.per_device && "A device's download has its calibration built in.";
+  return devices.length > 0 && card("By device", { hint }, table("Scores by device", columns, devices, { key: (d) => d.name, pageSize: 10 }));
+}
