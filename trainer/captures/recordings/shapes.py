@@ -162,7 +162,9 @@ def _page_axes(variable: Variable, options: ReadOptions, kind: str | None, pages
                 return axes
         if kind == "covariance":
             return square[0]
-        if shape[1] == (options.expected_channels or shape[1]):
+        # As many long pages of snapshots as there are elements are square too, but across the format's custom.
+        long_pages = square == [first if pages_last else last] and max(shape) > 4 * shape[1]
+        if shape[1] == (options.expected_channels or shape[1]) and not long_pages:
             raise _not_hermitian("capture,element,snapshot or the order that it has")
     if kind == "covariance":
         raise InputError(

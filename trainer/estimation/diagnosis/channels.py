@@ -111,10 +111,10 @@ def _silent_recordings(group: np.ndarray | None, heard: np.ndarray) -> list[Find
         return []
     names, index, counts = np.unique(group, return_inverse=True, return_counts=True)
     share = np.bincount(index, heard) / counts
-    silent = share < 0.1
+    silent = share < 0.15
     # Where fading hides the source now and then, a short recording may miss it by chance.
     missed = 1 - heard[~silent[index]].mean() if not silent.all() else 1.0
-    silent &= (counts >= 5) & (missed ** (0.9 * counts) * len(names) < 1e-3)
+    silent &= (counts >= 5) & (missed ** (0.85 * counts) * len(names) < 1e-3)
     if not silent.any():
         return []
     advice = "check that the source was on, or leave them out"

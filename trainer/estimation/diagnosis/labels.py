@@ -82,7 +82,7 @@ def _needed(seen: Sightings, nominal: np.ndarray, mistake: Mistake) -> float:
     mistake whose effect is the same at all bearings, as that of an unequal cable is."""
     planted = replace(seen, phases=mistake.responses, variance=seen.variance * 0)
     steady_share = 1 - planted.calibrated_misfit(nominal) / max(planted.misfit(nominal), 1e-9)
-    return 1.4 + (2 + 10 * float(steady_share)) / max(nominal.shape[1] - 2, 0.5)
+    return 1.4 + (2 + (18 if mistake.tuned else 10) * float(steady_share)) / max(nominal.shape[1] - 2, 0.5)
 
 
 def _misfit_at_any_angle(seen: Sightings, array: Array) -> float:

@@ -36,9 +36,9 @@ def mistakes(seen: Sightings, array: Array, misfit: Misfit) -> Iterator[Mistake]
         text = "The angles are mirrored through the array's centre, an offset of 180°; give --conjugate."
         yield Mistake(Finding("mirrored", text), array.steering(labels).conj())
     yield from _turned(labels, 1, array, misfit)
+    yield from _turned(labels, -1, array, misfit)
     yield from _swapped(seen, array, misfit)
     yield from _stretched(labels, array, misfit)
-    yield from _turned(labels, -1, array, misfit)
 
 
 def _mirrored(line: bool) -> Finding:
@@ -60,16 +60,18 @@ def _turned(labels: np.ndarray, sign: int, array: Array, misfit: Misfit) -> Iter
     offset = _best(tries, lambda value: misfit(array.steering(sign * labels + value)))
     if abs(offset := float(wrap_deg(offset))) < SMALLEST_OFFSET_DEG:
         return
+    # Numbering a circle from another element, or the other way round, has the same effect.
+    numbering = ", or check the order of the channels" if array.broadside_deg is None else ""
     finding = Finding(
         "offset",
         f"The labels have a constant offset: the array sees each source {offset:+.1f}° from its label; "
-        f"add that to the labels, or to --heading-deg.",
+        f"add that to the labels, or to --heading-deg{numbering}.",
     )
     if sign < 0:
         finding = Finding(
             "mirrored",
             f"The angles are mirrored and have an offset, as compass bearings do: the array sees {offset:.1f}° "
-            f"less the label; name the column bearing_deg, and give --heading-deg {offset % 360:.1f}.",
+            f"less the label; name the column bearing_deg, and give --heading-deg {offset % 360:.1f}{numbering}.",
         )
     yield Mistake(finding, array.steering(sign * labels + offset), tuned=True)
 

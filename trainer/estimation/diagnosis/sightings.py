@@ -39,7 +39,8 @@ class Sightings:
     def unexplained(self, power: np.ndarray) -> np.ndarray:
         size = self.phases.shape[1]
         noise = self.weight @ self.variance * (size - 1) / size
-        return np.maximum(1 - power / size**2 - noise, noise / 4)
+        rest = 1 - power / size**2
+        return np.maximum(rest - noise, rest / 4)  # the noise is an estimate, and may be too high
 
 
 def sightings_of(captures: CaptureSet) -> Sightings:

@@ -1,0 +1,161 @@
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from trainer.arrays.geometry import parse_array, steering
+from trainer.captures.capture_set import CaptureSet, covariance_of
+from trainer.captures.reading import Reading, read_recordings
+from trainer.captures.scenes import SCENES, scene_captures, scene_response
+from trainer.captures.simulator import simulate, simulate_snapshots
+from trainer.estimation.diagnosis import diagnose, examine
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+ARRAYS = ["ula:8", "ula:4", "uca:5:0.33"]
+N = 120
+TAKE = np.arange(N) // 10
+
+
+def reading_of(captures):
+    return Reading(captures, ["set.npz"] * len(captures), {})
+
+
+def through(captures, gains):
+    return replace(captures, covariance=captures.covariance * gains[..., None] * gains[..., None, :].conj())
+
+
+def planted(fault, array, snr_db, scene="paper"):
+    rng, size = np.random.default_rng(7), array.size
+    reach = 60 if array.broadside_deg == 0 else 180
+    labels, response = rng.uniform(-reach, reach, N), scene_response(scene, array, 3)
+    sweep = np.linspace(-reach, reach, 12, endpoint=False)[TAKE] if reach == 60 else 20.0 * TAKE
+    one = np.arange(size) == 2
+
+    def made(response=response, labels=labels, **options):
+        return simulate(response, labels, rng, **{"snr_db": snr_db} | options)
+
+    def labelled(angle_deg):
+        return replace(made(), angle_deg=angle_deg)
+
+    def clipped():
+        z = simulate_snapshots(response, labels, rng, snr_db=25, n_snapshots=100)
+        z[:, 2] = np.clip(z[:, 2].real, -5, 5) + 1j * np.clip(z[:, 2].imag, -5, 5)
+        return CaptureSet(covariance_of(z), labels)
+
+    def phases(count):
+        return np.exp(2j * np.pi * rng.random((count, size)))
+
+    return {
+        "silent element": lambda: through(made(), 1.0 - one),
+        "unplugged antenna": lambda: made(lambda angle: response(angle) * ~one),
+        "clipped": clipped,
+        "noise": lambda: through(made(snr_db=-200), np.linspace(0.5, 2, size)),
+        "noise, count unknown": lambda: replace(made(snr_db=-200, n_snapshots=50), n_snapshots=None),
+        "source off in one take": lambda: replace(made(snr_db=np.where(TAKE == 4, -200, 5)), group=TAKE),
+        "few snapshots": lambda: made(n_snapshots=3),
+        "few snapshots, count unknown": lambda: replace(made(n_snapshots=2), n_snapshots=None),
+        "snapshots": lambda: CaptureSet(simulate_snapshots(response, labels, rng, n_snapshots=size), labels),
+        "real part": lambda: CaptureSet(made(snr_db=0).covariance.real + 0j, labels),
+        "mirrored": lambda: labelled(-labels),
+        "conjugate": lambda: made(lambda angle: response(angle).conj()),
+        "compass": lambda: labelled((70 - labels) % 360),
+        "radians": lambda: labelled(np.radians(labels)),
+        "offset": lambda: labelled(labels - 25),
+        "small offset": lambda: labelled(labels + 8),
+        "swapped": lambda: made(lambda angle: response(angle)[..., [0, 2, 1, *range(3, size)]]),
+        "rotated cables": lambda: made(lambda angle: response(angle)[..., [1, 2, 0, *range(3, size)]]),
+        "narrower": lambda: made(lambda angle: steering(array.xy * 0.8, angle)),
+        "wider": lambda: made(lambda angle: steering(array.xy * 2, angle)),
+        "jumps": lambda: replace(through(made(), phases(12)[TAKE]), group=TAKE),
+        "jumps, no groups": lambda: through(made(), phases(12)[TAKE]),
+        "jumps in a sweep": lambda: replace(through(made(labels=sweep), phases(12)[TAKE]), group=TAKE),
+        "one restart": lambda: replace(
+            through(made(labels=sweep), np.where(one & (TAKE > 5)[:, None], -1, 1)), group=TAKE
+        ),
+        "shuffled labels": lambda: labelled(rng.permutation(labels)),
+    }[fault]()
+
+
+FAULTS = {
+    "silent element": ("dead_element", "Element 2 "),
+    "unplugged antenna": ("dead_element", "Element 2 "),
+    "clipped": ("clipped", "Element 2 "),
+    "noise": ("noise_only", "noise alone"),
+    "noise, count unknown": ("noise_only", "noise alone"),
+    "source off in one take": ("noise_only", "alone: 4;"),
+    "few snapshots": ("few_snapshots", ": 3 in"),
+    "few snapshots, count unknown": ("few_snapshots", ": 2 in"),
+    "snapshots": ("not_hermitian", "snapshots"),
+    "real part": ("real_only", "imaginary"),
+    "mirrored": ("mirrored", "labels' sign"),
+    "conjugate": ("mirrored", "--conjugate"),
+    "compass": ("mirrored", r"--heading-deg (69|70)\."),
+    "radians": ("radians", "180/π"),
+    "offset": ("offset", r"\+2[45]\.\d°"),
+    "small offset": ("offset", r"-[78]\.\d°"),
+    "swapped": ("swapped_channels", "--channels 0,2,1,3"),
+    "rotated cables": ("swapped_channels", "--channels 2,0,1,3"),
+    "narrower": ("wrong_spacing", r"0\.(79|80|81) times"),
+    "wider": ("wrong_spacing", r"(1\.9[89]|2\.0[012]) times"),
+    "jumps": ("phase_jumps", "jump"),
+    "jumps, no groups": ("phase_jumps", "jump"),
+    "jumps in a sweep": ("phase_jumps", "jump"),
+    "one restart": ("phase_jumps", r"\(5, 6 among"),
+    "shuffled labels": ("wrong_labels", "label"),
+}
+
+
+@pytest.mark.parametrize("spec", ARRAYS)
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_planted_fault_is_the_one_finding(fault, spec):
+    array, (code, words) = parse_array(spec), FAULTS[fault]
+    for snr_db in (-10, 15):
+        findings = diagnose(reading_of(planted(fault, array, snr_db)), array)
+        assert [finding.code for finding in findings] == [code]
+        assert re.search(words, findings[0].message)
+
+
+@pytest.mark.parametrize("spec", ARRAYS)
+@pytest.mark.parametrize("fault", ["unplugged antenna", "mirrored", "radians", "offset", "swapped", "jumps"])
+def test_faults_show_on_an_imperfect_array_too(fault, spec):
+    array = parse_array(spec)
+    findings = diagnose(reading_of(planted(fault, array, 0, "impaired")), array)
+    assert [finding.code for finding in findings] == [FAULTS[fault][0]]
+
+
+@pytest.mark.parametrize("spec", ARRAYS)
+@pytest.mark.parametrize("scene", SCENES)
+def test_no_alarm_on_a_healthy_set(scene, spec):
+    array = parse_array(spec)
+    for seed in range(100, 108 if scene == "impaired" else 102):
+        sector_deg, snr_db = [None, (-60, -20)][seed % 2], [None, None, 20][seed % 3]
+        captures = scene_captures(
+            scene, 60, seed, array=array, array_seed=seed, sector_deg=sector_deg, snr_db=snr_db
+        )
+        assert diagnose(reading_of(captures), array) == []
+
+
+def test_no_alarm_on_two_sources_one_capture_or_no_noise():
+    array, rng = parse_array("ula:8"), np.random.default_rng(0)
+    angle_deg = np.linspace(-50, 50, 20)
+    for captures in [
+        simulate(array.steering, rng.uniform(-60, 60, (30, 2)), rng, snr_db=0),
+        simulate(array.steering, [10.0], rng, snr_db=0),
+        CaptureSet(covariance_of(array.steering(angle_deg)[..., None]), angle_deg, n_snapshots=np.ones(20)),
+    ]:
+        assert diagnose(reading_of(captures), array) == []
+
+
+def test_steady_phases_are_a_remark_and_no_fault():
+    [finding] = examine(reading_of(scene_captures("fleet", 60, 0)), parse_array("ula:8"))
+    assert (finding.code, finding.fault) == ("uncalibrated", False)
+
+
+@pytest.mark.parametrize(("folder", "spec"), [("rfid", "ula:2:1.659"), ("microphones", "ula:6:0.4637")])
+def test_no_alarm_on_the_measured_sets(shared, folder, spec):
+    paths = sorted((shared / "data" / folder).glob("*.npz"))
+    assert len(paths) > 3
+    for path in paths:
+        assert diagnose(read_recordings([path]), parse_array(spec)) == []
