@@ -14,7 +14,7 @@ from trainer.captures.capture_set import CaptureSet
 from trainer.captures.checks import require_size, require_sound
 from trainer.captures.options import ReadOptions, array_for, size_of
 from trainer.captures.reading import read_recordings
-from trainer.captures.scenes import scene_captures
+from trainer.captures.scenes import parse_sector, scene_captures
 from trainer.errors import InputError
 from trainer.estimation.diagnosis import diagnose
 from trainer.federation.held_out import split, usable
@@ -97,25 +97,13 @@ def simulated(
     seed: int | None,
 ) -> Data:
     """An ideal array. With no seed the name gives one, so that two devices never draw the same captures."""
-    if not abs(snr_db) <= 100:
-        raise InputError("bad_option", "--snr-db must be between -100 and 100.")
     array = array_for(array_spec, CaptureSet(np.empty((0, 0, 0))), options)
     if seed is None:
         seed = int.from_bytes(hashlib.sha256(name.encode()).digest()[:4])
     captures = scene_captures(
-        "paper", n, seed, array=array, sector_deg=_parse_sector(sector), fading=fading, snr_db=snr_db
+        "paper", n, seed, array=array, sector_deg=parse_sector(sector), fading=fading, snr_db=snr_db
     )
     return Data(lambda: (captures, array))
-
-
-def _parse_sector(sector: str | None) -> tuple[float, float] | None:
-    if sector is None:
-        return None
-    try:
-        low, high = map(float, sector.split(":"))
-    except ValueError:
-        raise InputError("bad_sector", "Write the sector as LOW:HIGH, like --sector-deg=-60:-20.") from None
-    return low, high
 
 
 def _stamp_of(path: Path) -> Hashable:

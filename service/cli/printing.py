@@ -1,14 +1,17 @@
-"""Tables and JSON for the admin commands."""
+"""Tables, JSON and progress for the commands."""
 
 import json
 from collections.abc import Iterable, Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 from rich import box
 from rich.console import Console
+from rich.progress import track
 from rich.table import Table
 from rich.text import Text
+
+Item = TypeVar("Item")
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print the coordinator's answer.")]
 
@@ -28,6 +31,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in rows:
         table.add_row(*(Text("" if cell is None else printable(str(cell))) for cell in row))
     console().print(table)
+
+
+def progress(items: Sequence[Item], title: str) -> Iterable[Item]:
+    """A bar while `items` are worked through, where someone is watching."""
+    errors = console(stderr=True)
+    return track(items, title, console=errors, transient=True, disable=not errors.is_terminal)
 
 
 def print_json(answer: Any) -> None:

@@ -1,7 +1,7 @@
 """The capture set: what every reader gives, and every estimator and learner takes."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -64,12 +64,12 @@ def concatenate(sets: Sequence[CaptureSet]) -> CaptureSet:
     return CaptureSet(**{name: np.concatenate(parts) for name, parts in joined.items()})
 
 
-def save(captures: CaptureSet, path: Path) -> None:
+def save(captures: CaptureSet, path: Path, more: Mapping[str, np.ndarray] | None = None) -> None:
     """Write an .npz whole or not at all: an agent may be reading the path."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
-            np.savez(file, **captures.columns())
+            np.savez(file, **captures.columns() | dict(more or {}))
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)

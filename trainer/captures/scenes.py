@@ -84,6 +84,8 @@ def scene_captures(
     array_seed: int = 0,
     unit: int = 0,
     on_grid: bool | None = None,
+    sources: int = 1,
+    separation_deg: float = 10.0,
     **options: Any,
 ) -> CaptureSet:
     """n labelled captures. `seed` draws the captures and `array_seed` the hardware; `options` go to `simulate`.
@@ -91,6 +93,8 @@ def scene_captures(
     `paper` and `impaired` lie on the grid, at −10 dB with the channels mixed. `fleet` (0 dB) and `distorted`
     (10 dB) lie off it, with no fading.
     """
+    if snr_db is not None and not abs(snr_db) <= 100:
+        raise InputError("bad_option", "The SNR must lie between -100 and 100 dB.")
     like_paper = scene in ("paper", "impaired")
     response = scene_response(scene, array, array_seed, unit)
     level_db = {"fleet": 0.0, "distorted": 10.0}.get(scene, -10.0)
@@ -99,19 +103,35 @@ def scene_captures(
             array.size, level_db, np.random.default_rng([array_seed, 3])
         )
     rng = np.random.default_rng([seed, 0])
-    angles = _draw_angles(scene_grid(array), sector_deg, like_paper if on_grid is None else on_grid, n, rng)
+    grid = scene_grid(array)
+    low, high = sector_deg or (grid.start_deg, grid.stop_deg)
+    high -= max(sources - 1, 0) * separation_deg
+    angles = _draw_angles(grid, low, high, like_paper if on_grid is None else on_grid, n, rng)
+    if sources != 1:
+        angles = angles[:, None] + separation_deg * np.arange(sources) if sources else angles * np.nan
     fading = fading or ("mixed" if like_paper else "gaussian")
     return simulate(
         response, angles, rng, snr_db=level_db if snr_db is None else snr_db, fading=fading, **options
     )
 
 
+def parse_sector(sector: str | None) -> tuple[float, float] | None:
+    if sector is None:
+        return None
+    try:
+        low, high = map(float, sector.split(":"))
+    except ValueError:
+        raise InputError("bad_sector", "Write the sector as LOW:HIGH, like --sector-deg=-60:-20.") from None
+    return low, high
+
+
 def _draw_angles(
-    grid: Grid, sector_deg: tuple[float, float] | None, on_grid: bool, n: int, rng: np.random.Generator
+    grid: Grid, low: float, high: float, on_grid: bool, n: int, rng: np.random.Generator
 ) -> np.ndarray:
-    low, high = sector_deg or (grid.start_deg, grid.stop_deg)
     if not (-360 <= low <= high <= 360):
-        raise InputError("bad_sector", "A sector runs upwards within ±360°: write it as LOW:HIGH.")
+        raise InputError(
+            "bad_sector", "A sector runs upwards within ±360° and holds all sources: write it as LOW:HIGH."
+        )
     choices = grid.step_deg * np.arange(np.ceil(low / grid.step_deg), np.floor(high / grid.step_deg) + 1)
     return rng.choice(choices, n) if on_grid and len(choices) else rng.uniform(low, high, n)
 

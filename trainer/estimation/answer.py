@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from trainer.arrays.geometry import Array
+from trainer.arrays.grid import Grid
 from trainer.captures.capture_set import CaptureSet, unit_trace
 from trainer.captures.checks import find_faults, require_size
 from trainer.estimation.classical import ESTIMATORS
@@ -31,6 +32,7 @@ def estimate(
     model: Model | None = None,
     estimator: str | None = None,
     array: Array | str | None = None,
+    grid: Grid | None = None,
     calibration: np.ndarray | None = None,
     sources: Sources = 1,
     spectrum: bool = False,
@@ -41,9 +43,10 @@ def estimate(
     """One estimate for each capture, as `POST /estimate` gives them.
 
     Give a `model`, or an `estimator` and an `array`, or a spectral estimator and a model for its response.
+    Without a model, `grid` narrows the search from all that the array can tell apart.
     With `partial`, a bad capture gets an `error` in its place; otherwise it raises InputError.
     """
-    method = choose_method(model, estimator, array, calibration, sources, forward_backward, smoothing)
+    method = choose_method(model, estimator, array, grid, calibration, sources, forward_backward, smoothing)
     require_size(captures, method.response.array.size)
     faults = find_faults(captures)
     if not faults:

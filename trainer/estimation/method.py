@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from trainer.arrays.geometry import Array, parse_array
-from trainer.arrays.grid import default_grid
+from trainer.arrays.grid import Grid, default_grid
 from trainer.arrays.response import Response, textbook
 from trainer.errors import InputError
 from trainer.estimation.classical import ESTIMATORS, SPECTRAL, line_step
@@ -60,6 +60,7 @@ def choose_method(
     model: Model | None,
     estimator: str | None,
     array: Array | str | None,
+    grid: Grid | None,
     calibration: np.ndarray | None,
     sources: Sources,
     forward_backward: bool,
@@ -91,7 +92,7 @@ def choose_method(
     elif estimator not in SPECTRAL and line_step(array) is None:
         raise InputError("needs_line", f"{estimator} needs an evenly spaced line: choose music.")
     else:
-        response = textbook(array, default_grid(array))
+        response = textbook(array, grid or default_grid(array))
     if not 0 <= smoothing < response.array.size:
         raise InputError("bad_smoothing", "Smoothing takes fewer subarrays than the array has elements.")
     method = Method(response, model, estimator, calibration, sources, forward_backward, smoothing)

@@ -15,6 +15,7 @@ from trainer.estimation.model import Model
 from trainer.estimation.one_source import fit_one_source
 
 ROWS_AT_ONCE = 512
+MUSIC_RATIO = 1.1
 MEANS = (
     "accuracy",
     "msae",
@@ -37,6 +38,10 @@ class Scores(Struct, frozen=True):
     music_mean_error_deg: float
     excess_error_deg: float = 0.0  # the deviation that intervals must add to hold the truth 90% of the time
     misfit: float = 0.0  # nine in ten captures have less of their power off the response
+
+    @property
+    def behind_music(self) -> bool:
+        return self.mean_error_deg > MUSIC_RATIO * self.music_mean_error_deg
 
 
 def score_model(model: Model, captures: CaptureSet, calibration: np.ndarray | None = None) -> Scores:
@@ -118,6 +123,6 @@ def _judge(
 def _excess_deg(error_deg: np.ndarray, reach_deg: np.ndarray) -> float:
     """None, unless intervals of this reach miss more often than chance allows."""
     wanting = np.sqrt(np.maximum(error_deg**2 - reach_deg**2, 0)) / Z_90
-    if np.mean(wanting > 0) <= 0.1 + 0.9 / math.sqrt(len(wanting)):
+    if np.mean(wanting > 0) <= 0.1 + 0.6 / math.sqrt(len(wanting)):
         return 0.0
     return float(np.quantile(wanting, 0.9))

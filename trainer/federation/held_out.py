@@ -41,16 +41,22 @@ def usable(recipe: Recipe, captures: CaptureSet) -> CaptureSet:
     return kept
 
 
-def split(captures: CaptureSet) -> tuple[CaptureSet, CaptureSet]:
-    """(training, held out). A row's side hangs on its group alone, so it stays as captures and runs come.
+def split(captures: CaptureSet, spares: set[int] | None = None) -> tuple[CaptureSet, CaptureSet]:
+    """(training, held out). A row's side hangs on its group's hash, so it stays as captures and runs come.
 
-    With no groups, each row is its own. If that leaves nothing to train on, nothing is held out.
+    With no groups, each row is its own. If the hashes hold out none of three or more groups, the lowest one
+    is held out and added to `spares`: keep that set, and it stays held out. Something is always left to train on.
     """
     if captures.group is None:
-        held = np.array([_held(row.astype(np.complex64).tobytes()) for row in captures.covariance], bool)
+        hashes = np.array([_hash(row.astype(np.complex64).tobytes()) for row in captures.covariance])
     else:
         groups, group_of_row = np.unique(captures.group, return_inverse=True)
-        held = np.array([_held(group_key(group)) for group in groups.tolist()], bool)[group_of_row]
+        hashes = np.array([_hash(group_key(group)) for group in groups.tolist()])[group_of_row]
+    spares = set() if spares is None else spares
+    held = (hashes < HELD_OUT_SHARE * 2**32) | np.isin(hashes, list(spares))
+    if not held.any() and len(np.unique(hashes)) >= 3:
+        spares.add(int(hashes.min()))
+        held = hashes == hashes.min()
     if held.all():
         held[:] = False
     return captures.take(~held), captures.take(held)
@@ -70,5 +76,5 @@ def group_key(group: object) -> bytes:
     return group if isinstance(group, bytes) else str(group).encode(errors="replace")
 
 
-def _held(key: bytes) -> bool:
-    return int.from_bytes(hashlib.blake2b(key, digest_size=4).digest()) < HELD_OUT_SHARE * 2**32
+def _hash(key: bytes) -> int:
+    return int.from_bytes(hashlib.blake2b(key, digest_size=4).digest())

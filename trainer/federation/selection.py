@@ -18,11 +18,15 @@ CHOICES = {
     "width": (1.0, 2.0, 4.0, 8.0),
 }
 WORTHWHILE = 0.9  # a change must bring the error down to this share
+# How far beyond luck it must be, in normal deviations. If the captures lie on the textbook's curve and only the
+# labels disagree, the labels are the likelier fault.
+LIKELY, CERTAIN = 2.0, 3.2
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
     prior: Prior | None  # None for the textbook
+    proof: float  # what a further change must show
     fold: np.ndarray  # (r,) each row's
     error_deg: np.ndarray  # (folds, r): label less estimate, by the fit that left each fold out
 
@@ -33,7 +37,7 @@ def choose(regression: Regression, scan: Response, per_device: bool) -> Choice:
     fold = folds_of(regression)
     n_folds = fold.max() + 1
     if n_folds < 3:
-        return Choice(None, fold, np.zeros((n_folds, len(rows))))
+        return Choice(None, CERTAIN, fold, np.zeros((n_folds, len(rows))))
     parts = [regression.take(fold != number) for number in range(n_folds)]
     # A device whose rows all lie in one fold has no gains to be judged by.
     weight = (
@@ -65,9 +69,10 @@ def choose(regression: Regression, scan: Response, per_device: bool) -> Choice:
     }
     plain, learned = (np.abs(errors[prior][fold, np.arange(len(rows))]) for prior in (None, best))
     # A far better fit is worth having at equal angles: warnings and several sources rest on it.
-    closer = loss(best) < loss(None) / 3 and weight @ learned < weight @ plain
-    prior = best if closer or is_better(learned, plain, weight, rows.position) else None
-    return Choice(prior, fold, errors[prior])
+    proof = CERTAIN if _only_labels_disagree(regression, scan, per_device) else LIKELY
+    closer = proof == LIKELY and loss(best) < loss(None) / 3 and weight @ learned < weight @ plain
+    prior = best if closer or is_better(learned, plain, weight, rows.position, proof) else None
+    return Choice(prior, proof if prior is None else LIKELY, fold, errors[prior])
 
 
 def folds_of(regression: Regression) -> np.ndarray:
@@ -84,13 +89,25 @@ def misfits(fit: Fit, regression: Regression) -> np.ndarray:
     return 1 - np.abs(np.vecdot(modelled, regression.rows.vector)) ** 2
 
 
-def is_better(new: np.ndarray, old: np.ndarray, weight: np.ndarray, position: np.ndarray) -> bool:
+def is_better(
+    new: np.ndarray, old: np.ndarray, weight: np.ndarray, position: np.ndarray, proof: float
+) -> bool:
     """Whether the new errors are worthwhile and, position by position, smaller than luck would make them."""
     gains = np.bincount(np.unique(position, return_inverse=True)[1], weight * (old - new))
     if len(gains) < 3 or weight @ new >= WORTHWHILE * (weight @ old):
         return False
-    student_95 = 1.645 + 2.2 / (len(gains) - 1)
-    return bool(gains.mean() > student_95 * gains.std(ddof=1) / math.sqrt(len(gains)))
+    dof = len(gains) - 1
+    student = math.sqrt(dof * math.expm1(proof**2 / (dof - 0.5)))  # Wallace's approximation
+    return bool(gains.mean() > student * gains.std(ddof=1) / math.sqrt(len(gains)))
+
+
+def _only_labels_disagree(regression: Regression, scan: Response, per_device: bool) -> bool:
+    """A flawed array strays from the textbook's curve in every direction, and a wrong label only along it."""
+    rows, fit = regression.rows, regression.gains_only if per_device else regression.textbook
+    found = replace(rows, angle_deg=rows.angle_deg - _errors_deg(fit, regression, scan))
+    across = rows.weight @ misfits(fit, replace(regression, rows=found))
+    along = rows.weight @ misfits(fit, regression) - across
+    return bool(along > 5 * across / (2 * regression.array.size - 3))
 
 
 def _errors_deg(fit: Fit, regression: Regression, scan: Response) -> np.ndarray:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from trainer.arrays.geometry import Array
 from trainer.arrays.grid import Grid
 from trainer.arrays.response import OUTER_TABLE_ELEMENTS, Response, outer_table, textbook
-from trainer.captures.capture_set import from_pairs
+from trainer.captures.capture_set import as_pairs, from_pairs
 from trainer.federation.response_fit import unfitted_state
 from trainer.federation.state import FITTED
 
@@ -37,21 +37,21 @@ class Manifold(nn.Module):
         powers = self.powers(covariance, calibration)
         angle_deg = self.peak_deg(powers)
         if self.corrected:
-            angle_deg = angle_deg + self.correction_deg(covariance)
+            angle_deg = angle_deg + self.correction_deg(covariance, angle_deg)
         return angle_deg, self.logits(powers)
 
     def powers(self, covariance: Tensor, calibration: Tensor | None) -> Tensor:
         """aᴴ·R·a/(‖a‖²·trace R) on the scan angles, with a the response times the gains (M, 2)."""
         trace = covariance.flatten(1) @ self._diagonal
         if calibration is None:
-            return self._beams(covariance, self._response) / trace
+            return self._beams(covariance) / trace
         real, imag = calibration.unbind(1)
         # conj(g_m)·g_n, by which R's entries turn.
         along = (real[:, None] * real + imag[:, None] * imag)[..., None]
         across = (real[:, None] * imag - imag[:, None] * real)[..., None] * torch.tensor([-1.0, 1.0])
         turned = covariance * along + covariance[..., [1, 0]] * across
         lengths = self._element_powers @ (real * real + imag * imag)
-        return self._beams(turned, self._response) / (trace * lengths.clamp(min=1e-20))
+        return self._beams(turned) / (trace * lengths.clamp(min=1e-20))
 
     def logits(self, powers: Tensor) -> Tensor:
         """A source's log-likelihood rises with beam power by N·gap/(P·σ²); the weights find N, and the blur
@@ -72,16 +72,34 @@ class Manifold(nn.Module):
         shift = ((right - left) / (2 * (2 * top - left - right)).clamp(min=1e-20)).clamp(-1, 1)
         return self.grid.start_deg + (index[:, 0] + shift) * self.scan.step_deg
 
-    def correction_deg(self, covariance: Tensor) -> Tensor:
+    def correction_deg(self, covariance: Tensor, peak_deg: Tensor) -> Tensor:
         """A shift for captures that look like surveyed positions; it fades to nothing away from them."""
-        size, flat = self.array.size, covariance.flatten(1)
-        trace = flat @ self._diagonal
-        # With one source, the trace and the norm give its share of the power.
-        energy = flat.square().sum(dim=1, keepdim=True) / trace.square()
-        signal = ((energy - 1 / size).clamp(min=1e-8) * (size / (size - 1))).sqrt()
-        likeness = (self._beams(covariance, self._anchors) / trace - (1 - signal) / size) / signal
-        kernel = ((likeness - 1).clamp(max=0) * self.fitted.get_buffer("anchor_precision")).exp()
+        traits = self.traits(covariance, peak_deg) * self.fitted.get_buffer("trait_scales")
+        kernel = (-(traits[:, None] - self.fitted.get_buffer("anchors")).square().sum(dim=2)).exp()
         return kernel @ self.fitted.get_buffer("anchor_shift_deg")
+
+    def traits(self, covariance: Tensor, peak_deg: Tensor) -> Tensor:
+        """`correction.traits_of` the principal eigenvector, for which R·a less the noise stands in."""
+        size, theta = self.array.size, peak_deg * (math.pi / 180)
+        place = (peak_deg - self.grid.start_deg) / self.scan.step_deg
+        nearest = place.round().clamp(0, len(self.scan.values) - 3)
+        left, middle, right = self._unit[nearest.long()[:, None] + torch.arange(3)].unbind(1)
+        shift = (place - nearest)[:, None, None]
+        beam = middle + shift * (right - left) / 2 + shift * shift * (right - 2 * middle + left) / 2
+        x, y = beam.unbind(2)
+        covariance = covariance / (covariance.flatten(1) @ self._diagonal)[:, :, None, None]
+        real, imag = covariance.unbind(3)
+        u = (real * x[:, None] - imag * y[:, None]).sum(dim=2)
+        v = (real * y[:, None] + imag * x[:, None]).sum(dim=2)
+        along, across = x * u + y * v, x * v - y * u  # conj(a) ⊙ R·a
+        power = along.sum(dim=1, keepdim=True)
+        # With one source, the trace and the norm give its share of the power.
+        energy = covariance.flatten(1).square().sum(dim=1, keepdim=True)
+        noise = (1 - ((energy - 1 / size).clamp(min=1e-8) * (size / (size - 1))).sqrt()) / size
+        departure = torch.cat([along - power * (x * x + y * y), across], dim=1) / (power - noise).clamp(
+            min=1e-4
+        )
+        return torch.cat([theta.cos()[:, None], theta.sin()[:, None], departure], dim=1)
 
     @cached_property
     def corrected(self) -> bool:
@@ -91,33 +109,26 @@ class Manifold(nn.Module):
     def response(self) -> Response:
         return Response(self.array, self.grid, from_pairs(self.fitted.get_buffer("response").numpy()))
 
-    def _beams(self, covariance: Tensor, table: Tensor) -> Tensor:
-        if self.array.size <= OUTER_TABLE_ELEMENTS:
+    def _beams(self, covariance: Tensor) -> Tensor:
+        size, table = self.array.size, self._table
+        if size <= OUTER_TABLE_ELEMENTS:
             return covariance.flatten(1) @ table
-        # The table holds each a as a complex multiplier: R·a first, then its product with a.
-        size = self.array.size
-        conjugate = table.view(size, 2, 2, -1)[:, 0].flatten(1)
-        return (
-            ((covariance.flatten(2) @ table) * conjugate)
-            .sum(dim=1)
-            .view(-1, 2, table.shape[1] // 2)
-            .sum(dim=1)
-        )
+        # R·a as (n, M, real and imaginary parts of each angle), then its product with a.
+        products = (covariance.flatten(2) @ table) * table[::2]
+        return products.sum(dim=1).view(-1, 2, len(self.scan.values)).sum(dim=1)
 
-    def _table(self, vectors: np.ndarray) -> Tensor:
+    @cached_property
+    def _table(self) -> Tensor:
+        unit = self.response.unit
         if self.array.size <= OUTER_TABLE_ELEMENTS:
-            return torch.tensor(outer_table(vectors), dtype=torch.float32)
-        real, imag = vectors.real.T, vectors.imag.T
+            return torch.tensor(outer_table(unit), dtype=torch.float32)
+        real, imag = unit.real.T, unit.imag.T
         blocks = np.stack([np.hstack([real, imag]), np.hstack([-imag, real])], axis=1)
         return torch.tensor(blocks.reshape(2 * self.array.size, -1), dtype=torch.float32)
 
     @cached_property
-    def _response(self) -> Tensor:
-        return self._table(self.response.unit)
-
-    @cached_property
-    def _anchors(self) -> Tensor:
-        return self._table(from_pairs(self.fitted.get_buffer("anchors").numpy()))
+    def _unit(self) -> Tensor:
+        return torch.from_numpy(as_pairs(self.response.unit))
 
     @cached_property
     def _element_powers(self) -> Tensor:
