@@ -28,6 +28,8 @@ TIMEOUT_S = 60.0
 MEMORY_BYTES = 2 * 2**30
 QUEUE_PER_WORKER = 16
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# glibc would hand each large temporary back to the kernel, and faulting it in again costs more than the arithmetic.
+_KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(16 << 20), "MALLOC_TRIM_THRESHOLD_": str(48 << 20)}
 
 
 class PoolFull(Exception):
@@ -144,7 +146,10 @@ class _Child:
                     [sys.executable, "-P", "-m", __name__, str(theirs.fileno()), str(self._memory_bytes)],
                     stdin=subprocess.PIPE,
                     pass_fds=[theirs.fileno()],
-                    env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path)},
+                    env=_KEEP_FREED_MEMORY
+                    | os.environ
+                    | _ONE_THREAD
+                    | {"PYTHONPATH": os.pathsep.join(sys.path)},
                     process_group=0,  # Ctrl-C is for the server, which finishes its requests first
                 )
                 self._stream = ours.makefile("rwb")

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import importlib
 from collections.abc import AsyncIterator
 from importlib.metadata import version
@@ -69,6 +70,7 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     async with context.models.running():
         looking = asyncio.create_task(context.waiting_room.serve(context.driver.poke))
         context.driver.start()
+        gc.freeze()  # or every full collection would walk all that was imported, while requests wait
         try:
             yield
         finally:

@@ -1,5 +1,6 @@
 """From a request's body to the bytes of its answer. The same steps run on the request loop and in the pool."""
 
+import gc
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -55,8 +56,12 @@ class Asked(NamedTuple):
 
 def answer(query: Query, served: Served, body: Body) -> bytes:
     asked = read(query, served, body)
-    estimates = estimate_captures(query, served, asked.array, asked.reading.captures, query.question.partial)
-    return encode(query, served, asked, estimates)
+    gc.disable()  # estimates hold no cycles, and searching a batch of them for any takes longer than making it
+    try:
+        captures, partial = asked.reading.captures, query.question.partial
+        return encode(query, served, asked, estimate_captures(query, served, asked.array, captures, partial))
+    finally:
+        gc.enable()
 
 
 def read(query: Query, served: Served, body: Body) -> Asked:

@@ -1,5 +1,6 @@
 """The guards at the door: shapes for a whole set, values for each capture."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from trainer.errors import InputError
 # Shares of the largest entry. Both lie well above what rounding to four digits does.
 ASYMMETRY = 0.02
 NEGATIVE_POWER = 0.02
+ENTRIES_AT_ONCE = 2**15  # so that the temporaries stay in the cache, however large the set
 
 
 def capture_set(
@@ -125,23 +127,28 @@ def _angles(values: Any, n: int) -> np.ndarray:
 
 def _matrix_faults(matrices: np.ndarray, name: str) -> dict[int, InputError]:
     faults: dict[int, InputError] = {}
+    step = max(ENTRIES_AT_ONCE // matrices.shape[-1] ** 2, 1)
+    for start in range(0, len(matrices), step):
+        for rows, code, cause in _flaws(matrices[start : start + step]):
+            for row in (start + np.flatnonzero(rows)).tolist():
+                faults.setdefault(row, InputError(code, f"The {name} of item {row} {cause}."))
+    return faults
 
-    def note(rows: np.ndarray, code: str, cause: str) -> None:
-        for row in np.flatnonzero(rows).tolist():
-            faults.setdefault(row, InputError(code, f"The {name} of item {row} {cause}."))
 
+def _flaws(matrices: np.ndarray) -> Iterator[tuple[np.ndarray, str, str]]:
+    """Which rows, the code and the cause; the most basic flaw comes first."""
     parts = np.ascontiguousarray(matrices, dtype=np.complex128).view(np.float64)
     largest = np.abs(parts).max(axis=(1, 2))
     if not (usable := (largest > 0) & (largest < np.inf)).all():
-        note(~np.isfinite(largest), "not_finite", "holds NaN or infinity: send finite numbers only")
-        note(largest == 0, "zero_matrix", "is all zeros: check that the receiver delivers samples")
+        yield ~np.isfinite(largest), "not_finite", "holds NaN or infinity: send finite numbers only"
+        yield largest == 0, "zero_matrix", "is all zeros: check that the receiver delivers samples"
         parts = np.where(usable[:, None, None], parts, 0.0)
         largest = np.where(usable, largest, 1.0)
     scaled = (parts / largest[:, None, None]).view(np.complex128)
 
     asymmetry = np.abs((scaled - scaled.conj().swapaxes(1, 2)).view(np.float64))
     if asymmetry.max(initial=0) > ASYMMETRY:
-        note(
+        yield (
             asymmetry.max(axis=(1, 2)) > ASYMMETRY,
             "not_hermitian",
             "is not Hermitian: form Z·Zᴴ/N with the conjugate transpose, or pass snapshots as snapshots",
@@ -151,9 +158,8 @@ def _matrix_faults(matrices: np.ndarray, name: str) -> dict[int, InputError]:
     try:
         np.linalg.cholesky(scaled)  # far cheaper than eigenvalues, but cannot say which row fails
     except np.linalg.LinAlgError:
-        note(
+        yield (
             np.linalg.eigvalsh(scaled)[:, 0] <= 0,
             "indefinite",
             "is indefinite (it has a negative eigenvalue): form Z·Zᴴ/N and subtract nothing from it",
         )
-    return faults
