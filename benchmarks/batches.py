@@ -39,7 +39,7 @@ def run() -> None:
 
 def _beside_onnxruntime(request: Request, onnx: Path, batch: np.ndarray) -> None:
     options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1
+    options.intra_op_num_threads, options.log_severity_level = 1, 3
     session, pairs = onnxruntime.InferenceSession(onnx, options), as_pairs(batch)
 
     def infer(chunk: int) -> np.ndarray:

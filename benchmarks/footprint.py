@@ -16,7 +16,10 @@ def run() -> None:
         peak_mib = 0.0
         for query in ("model=manifold", "model=cnn", "estimator=music&array=ula:8"):
             url = f"{server.url}/estimate?{query}"
-            load.saturate(workload.json_request(url, batch[0]), 0.5 if harness.SHORT else 3)
+            load.saturate(
+                [workload.json_request(url, capture) for capture in batch[: workload.VARIETY]],
+                0.5 if harness.SHORT else 3,
+            )
             for _ in range(5):
                 load.exchange(workload.npy_request(url, batch))
                 peak_mib = max(peak_mib, _resident_mib(worker))

@@ -2,14 +2,16 @@
 
 import contextlib
 import gc
+import itertools
 import random
 import re
 import select
 import socket
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import httpx
 import numpy as np
@@ -49,36 +51,44 @@ def exchange(request: Request) -> tuple[float, bytes]:
         return time.perf_counter() - start, answer
 
 
-def saturate(request: Request, seconds: float) -> int:
-    """Keep every connection busy, and count the answers."""
-    message, count = request.encode(), 0
-    with _connections(request) as connections:
+def repeat(request: Request, count: Any) -> None:
+    """One exchange after another until the process is ended, counted in a shared value."""
+    while True:
+        exchange(request)
+        count.value += 1
+
+
+def saturate(requests: Sequence[Request], seconds: float) -> int:
+    """Keep every connection busy with these requests in turn, and count the answers."""
+    messages, count = itertools.cycle([request.encode() for request in requests]), 0
+    with _connections(requests[0]) as connections:
         for connection in connections:
-            connection.sendall(message)
+            connection.sendall(next(messages))
         busy, end = set(connections), time.perf_counter() + seconds
         while busy:
             for connection in _readable(list(busy), None):
                 _read_answer(connection)
                 count += 1
                 if time.perf_counter() < end:
-                    connection.sendall(message)
+                    connection.sendall(next(messages))
                 else:
                     busy.remove(connection)
     return count
 
 
-def p99_ms(request: Request, per_second: float, seconds: float) -> float:
+def p99_ms(requests: Sequence[Request], per_second: float, seconds: float) -> float:
     """Latency under Poisson arrivals. It counts from when a request was due, so a stall hides nothing."""
-    message, rng, latencies = request.encode(), random.Random(0), []
+    messages = itertools.cycle([request.encode() for request in requests])
+    rng, latencies = random.Random(0), []
     gaps = [rng.expovariate(per_second) for _ in range(int(per_second * seconds))]
-    with _connections(request) as connections:
+    with _connections(requests[0]) as connections:
         idle, sent = deque(connections), dict[socket.socket, float]()
         due = deque((time.perf_counter() + 0.05 + np.cumsum(gaps)).tolist())
         while due or sent:
             while due and idle and due[0] <= time.perf_counter():
                 connection = idle.popleft()
                 sent[connection] = due.popleft()
-                connection.sendall(message)
+                connection.sendall(next(messages))
             wait_s = max(0, due[0] - time.perf_counter()) if due and idle else None
             for connection in _readable(list(sent), wait_s):
                 _read_answer(connection)

@@ -45,7 +45,7 @@ def run() -> None:
 
 
 def _compare(architecture: str, contenders: dict[str, Contender]) -> None:
-    captures = workload.covariances(20)
+    captures = workload.covariances(workload.VARIETY)
     angles = [
         [contender.angle_deg(load.exchange(contender.request(capture))[1]) for capture in captures]
         for contender in contenders.values()
@@ -55,24 +55,24 @@ def _compare(architecture: str, contenders: dict[str, Contender]) -> None:
     per_second: dict[str, list[float]] = {label: [] for label in contenders}
     cpu_us: dict[str, list[float]] = {label: [] for label in contenders}
 
-    def each(measure: Callable[[str, Request], float]) -> dict[str, Sample]:
+    def each(measure: Callable[[str, list[Request]], float]) -> dict[str, Sample]:
         def alone(label: str) -> float:
             with harness.paused(other.pid for name, other in contenders.items() if name != label):
-                request = contenders[label].request(captures[0])
-                load.saturate(request, 0.1)
-                return measure(label, request)
+                requests = [contenders[label].request(capture) for capture in captures]
+                load.saturate(requests, 0.1)
+                return measure(label, requests)
 
         return alternate({label: partial(alone, label) for label in contenders})
 
-    def per_cpu_second(label: str, request: Request) -> float:
+    def per_cpu_second(label: str, requests: list[Request]) -> float:
         before, start = harness.cpu_seconds(contenders[label].pid), time.perf_counter()
-        count = load.saturate(request, SECONDS)
+        count = load.saturate(requests, SECONDS)
         per_second[label].append(count / (time.perf_counter() - start))
         return count / (harness.cpu_seconds(contenders[label].pid) - before)
 
-    def p99_ms(label: str, request: Request) -> float:
+    def p99_ms(label: str, requests: list[Request]) -> float:
         before = harness.cpu_seconds(contenders[label].pid)
-        p99 = load.p99_ms(request, rate, SECONDS)
+        p99 = load.p99_ms(requests, rate, SECONDS)
         cpu_us[label].append(1e6 * (harness.cpu_seconds(contenders[label].pid) - before) / (rate * SECONDS))
         return p99
 

@@ -10,17 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from trainer.learning.export import export_model
 
 from benchmarks.load import Request
 from tests.servers import add_model, running_server
 from trainer.captures.scenes import scene_captures
-from trainer.federation.recipe import Recipe
-from trainer.learning.networks import initial_state
-from trainer.studies.federation import run_round
+from trainer.federation.recipe import parse_recipe
+from trainer.studies.federation import federate
 
 ARCHITECTURES = ("manifold", "cnn")
 BATCH = 4096
+VARIETY = 100  # single requests differ, since a faint capture costs more than a clear one
 GRID = {"start_deg": -60, "stop_deg": 60, "step_deg": 2}
 
 
@@ -30,12 +29,8 @@ def recipe_of(architecture: str) -> dict[str, Any]:
 
 
 def train(architecture: str) -> bytes:
-    recipe = Recipe.model_validate(recipe_of(architecture))
-    devices = {f"device-{seed}": scene_captures("paper", 2400, seed) for seed in range(2)}
-    state = initial_state(recipe)
-    for number in range(1, 11):
-        state, _ = run_round(recipe, state, devices, {}, number)
-    return export_model(recipe, state, {"scores": {}, "covered_deg": [[-60, 60]], "band_hz": None})
+    devices = {f"device-{seed}": scene_captures("paper", 3000, seed) for seed in range(2)}
+    return federate(parse_recipe(recipe_of(architecture) | {"rounds": 10}), devices).onnx
 
 
 def covariances(n: int) -> np.ndarray:
