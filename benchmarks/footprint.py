@@ -1,4 +1,9 @@
-"""The memory of a serving worker that holds a model of each architecture, after load of every kind."""
+"""The memory of a serving worker that holds a model of each architecture, after load of every kind.
+
+It is a first start, which also migrates the database. PostgreSQL is measured if FEDDOA_TEST_DATABASE names one.
+"""
+
+import os
 
 import psutil
 
@@ -9,29 +14,32 @@ LIMIT_MIB = 150
 
 
 def run() -> None:
+    databases = ["sqlite", "postgresql"] if os.environ.get("FEDDOA_TEST_DATABASE") else ["sqlite"]
+    figures = {database: _measure(database) for database in databases}
+    print_table(
+        "Resident memory, MiB",
+        ["database", "the worker, models loaded", "the worker, after load", "a child of its pool"],
+        [(database, *(f"{mib:.0f}" for mib in row)) for database, row in figures.items()],
+    )
+    holds = all(row[1] < LIMIT_MIB for row in figures.values())
+    print(f"The worker's target is under {LIMIT_MIB} MiB: {verdict(holds)}.\n", flush=True)
+
+
+def _measure(database: str) -> tuple[float, float, float]:
     batch = workload.covariances(workload.BATCH)
-    with workload.serving(*workload.ARCHITECTURES) as (server, _):
+    with workload.serving(*workload.ARCHITECTURES, database=database) as (server, _):
         worker = psutil.Process(server.process.pid)
-        rows = [("the worker, with both models loaded", _resident_mib(worker))]
-        peak_mib = 0.0
-        for query in ("model=manifold", "model=cnn", "estimator=music&array=ula:8"):
-            url = f"{server.url}/estimate?{query}"
-            load.saturate(
-                [workload.json_request(url, capture) for capture in batch[: workload.VARIETY]],
-                0.5 if harness.SHORT else 3,
-            )
-            for _ in range(5):
-                load.exchange(workload.npy_request(url, batch))
-                peak_mib = max(peak_mib, _resident_mib(worker))
+        readings = [_resident_mib(worker)]
         for route in ("/openapi.json", "/metrics", "/admin/models"):
             server.admin.get(route).raise_for_status()
-        peak_mib = max(peak_mib, _resident_mib(worker))
-        rows.append(("the worker, at its highest after single requests and batches", peak_mib))
-        rows += [
-            ("a child of its pool, after the batches", _resident_mib(child)) for child in worker.children()
-        ]
-    print_table("Resident memory", ["process", "MiB"], [(label, f"{mib:.0f}") for label, mib in rows])
-    print(f"The worker's target is under {LIMIT_MIB} MiB: {verdict(peak_mib < LIMIT_MIB)}.\n", flush=True)
+        for query in ("model=manifold", "model=cnn", "estimator=music&array=ula:8"):
+            url = f"{server.url}/estimate?{query}"
+            singles = [workload.json_request(url, capture) for capture in batch[: workload.VARIETY]]
+            load.saturate(singles, 0.5 if harness.SHORT else 2)
+            for _ in range(5):
+                load.exchange(workload.npy_request(url, batch))
+                readings.append(_resident_mib(worker))
+        return readings[0], max(readings), max(map(_resident_mib, worker.children()))
 
 
 def _resident_mib(process: psutil.Process) -> float:

@@ -6,13 +6,14 @@ import json
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.load import Request
-from tests.servers import add_model, running_server
+from tests.servers import add_model, new_database, running_server
 from trainer.captures.scenes import scene_captures
 from trainer.federation.recipe import parse_recipe
 from trainer.studies.federation import federate
@@ -28,6 +29,7 @@ def recipe_of(architecture: str) -> dict[str, Any]:
     return {"model": architecture, "architecture": architecture, "grid": GRID}
 
 
+@cache
 def train(architecture: str) -> bytes:
     devices = {f"device-{seed}": scene_captures("paper", 3000, seed) for seed in range(2)}
     return federate(parse_recipe(recipe_of(architecture) | {"rounds": 10}), devices).onnx
@@ -53,11 +55,12 @@ def angles_of(answer: bytes) -> np.ndarray:
 
 
 @contextlib.contextmanager
-def serving(*architectures: str) -> Iterator[tuple[Any, Path]]:
+def serving(*architectures: str, database: str = "sqlite") -> Iterator[tuple[Any, Path]]:
     """`feddoa serve` with its defaults, and a folder that holds each live model as ARCHITECTURE.onnx."""
     with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as stack:
         folder = Path(name)
-        server = stack.enter_context(running_server(folder))
+        url = stack.enter_context(new_database(database, folder))
+        server = stack.enter_context(running_server(folder, database=url))
         for architecture in architectures:
             onnx = train(architecture)
             (folder / f"{architecture}.onnx").write_bytes(onnx)

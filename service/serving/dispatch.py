@@ -9,14 +9,18 @@ from service.serving.answers import Body, Served
 from service.serving.joining import estimate_joined
 from service.serving.models import Choice, LoadedModel, LoadedModels
 from service.serving.query import Query
+from trainer.captures.capture_set import CaptureSet
 from trainer.estimation.model import Model, load_model
 
 T = TypeVar("T")
 
-# About a millisecond of work, beyond which other requests would notice.
+# A few milliseconds of work, beyond which other requests would notice.
 SMALL_BODY_BYTES = 65_536
 SMALL_BATCH_ENTRIES = 1024  # 16 captures of 8 elements, or one of 32
 SMALL_BATCH = 16
+SMALL_BATCH_WITH_NOISE = 2  # coloured noise is whitened one capture at a time
+# In wavelengths. The first use of a wider array takes long, for its tables; a model's are made as it loads.
+SMALL_APERTURE = 4
 
 MODELS_IN_CHILD = 4
 
@@ -32,7 +36,8 @@ async def answer_request(models: LoadedModels, pool: Pool, query: Query, body: B
     served = _served(choice)
     if len(body.content) <= SMALL_BODY_BYTES and not body.is_upload:
         asked = answers.read(query, served, body)
-        if _is_small(*asked.reading.captures.covariance.shape[:2]):
+        narrow = choice is not None or (asked.array is not None and asked.array.aperture <= SMALL_APERTURE)
+        if narrow and _is_small(asked.reading.captures):
             return answers.encode(query, served, asked, await estimate_joined(query, served, asked))
     if choice is None:
         return await pool.run(answers.answer, query, served, body)
@@ -44,13 +49,14 @@ async def answer_inference(pool: Pool, choice: Choice, message: tensors.Message)
     if len(message.content) <= SMALL_BODY_BYTES and not message.compressed:
         asked = tensors.decode(message)
         captures = inference.captures_of(asked, choice.loaded.model)
-        if _is_small(len(captures), captures.size):
+        if _is_small(captures):
             return inference.infer(choice.loaded.model, served, asked, captures)
     return await _run_with_model(pool, choice.loaded, _infer, served._replace(model=None), message)
 
 
-def _is_small(n: int, size: int) -> bool:
-    return n <= SMALL_BATCH and n * size * size <= SMALL_BATCH_ENTRIES
+def _is_small(captures: CaptureSet) -> bool:
+    most = SMALL_BATCH if captures.noise_covariance is None else SMALL_BATCH_WITH_NOISE
+    return len(captures) <= most and captures.covariance.size <= SMALL_BATCH_ENTRIES
 
 
 async def _run_with_model(pool: Pool, loaded: LoadedModel, function: Callable[..., T], *args: Any) -> T:

@@ -21,7 +21,9 @@ from service.store import models as stored
 from service.store.database import Database, DatabaseAway
 from service.store.devices import find_revoked
 from service.store.revision import read_revision
+from trainer.captures.capture_set import CaptureSet
 from trainer.errors import InputError
+from trainer.estimation.answer import estimate
 from trainer.estimation.model import Model, load_model
 
 REFRESH_S = 0.25
@@ -158,14 +160,14 @@ class LoadedModels:
                 owners = {owner for owner, _ in live.calibrations.values()} if live.model.per_device else ()
                 for owner in sorted(owners)[-OTHER_VERSIONS:]:
                     self._load(connection, name, owner)
-            except InputError as error:
+            except (InputError, RuntimeError) as error:
                 logger.error("Cannot serve %s:%d: %s", name, version, error)
             else:
                 self._live[name] = live
 
     def _load(self, connection: sa.Connection, name: str, version: int) -> LoadedModel | None:
         if (name, version) not in self._loaded and (onnx := stored.find_onnx(connection, name, version)):
-            loaded = LoadedModel(name, version, onnx, load_model(onnx))
+            loaded = LoadedModel(name, version, onnx, _warmed(load_model(onnx)))
             _read_calibrations(connection, loaded)
             self._loaded[name, version] = loaded
         return self._loaded.get((name, version))
@@ -174,6 +176,13 @@ class LoadedModels:
         others = [loaded for loaded in self._loaded.values() if self._live.get(loaded.name) is not loaded]
         for loaded in sorted(others, key=lambda other: other.used_at)[:-OTHER_VERSIONS]:
             del self._loaded[loaded.name, loaded.version]
+
+
+def _warmed(model: Model) -> Model:
+    """A first estimate makes the model's tables, which would otherwise hold up the request loop."""
+    size = model.array.size
+    estimate(CaptureSet(np.eye(size, dtype=complex)[None]), model=model, calibration=np.ones(size, complex))
+    return model
 
 
 def _read_calibrations(connection: sa.Connection, loaded: LoadedModel) -> None:
