@@ -33,6 +33,7 @@ class Data:
     def __init__(self, load: Load, stamp: Callable[[], Hashable] = lambda: None) -> None:
         self._load, self._stamp = load, stamp
         self._seen = stamp()
+        self.spares: set[int] = set()
         self._reload()
 
     def refresh(self) -> None:
@@ -65,7 +66,7 @@ class Data:
             kept = usable(recipe, self.captures)
             if n_left_out := len(self.captures) - len(kept):
                 log.warning("%d captures lack one labelled source within the run's grid.", n_left_out)
-            self._split = recipe, split(kept)
+            self._split = recipe, split(kept, self.spares)
         return self._split[1]
 
 

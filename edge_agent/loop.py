@@ -5,12 +5,11 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 
-from trainer.estimation.model import load_model, with_calibration
-
 from edge_agent.client import Refused, backoff
 from edge_agent.tasks import Site, perform
+from trainer.captures.bands import band_hz
 from trainer.errors import InputError
-from trainer.federation.held_out import band_hz
+from trainer.estimation.model import load_model, with_calibration
 from trainer.federation.messages import PROTOCOL, Live, Presence, Task, Work, from_gains
 
 log = logging.getLogger(__name__)

@@ -1,6 +1,6 @@
 """The agent's state folder. Each file is replaced whole, so the process may be killed at any moment.
 
-device.json                  format, name, token, the server that last answered, the runs under way, the model followed
+device.json                  format, name, token, and what else must outlast a restart
 outbox/RUN-ROUND.update      an update that the coordinator has not yet answered
 outbox/RUN-ROUND.private     the private state that goes with it
 private/RUN.safetensors      the private state after the run's last update that counted
@@ -35,6 +35,7 @@ class Device(_Versioned, frozen=True):
     server: str | None = None  # the address at which a coordinator last answered
     runs: tuple[int, ...] = ()  # those that it has had a task in, and not yet seen end
     model: str = "default"  # the name that the newest of its runs trains
+    spares: tuple[int, ...] = ()  # groups that stay held out though their hash says otherwise
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,10 @@ class StateFolder:
     def note_server(self, server: str) -> None:
         if server != self.device.server:
             self._save_device(msgspec.structs.replace(self.device, server=server))
+
+    def keep_spares(self, spares: set[int]) -> None:
+        if spares != set(self.device.spares):
+            self._save_device(msgspec.structs.replace(self.device, spares=tuple(sorted(spares))))
 
     def join_run(self, run: int, model: str) -> None:
         if run not in self.device.runs:

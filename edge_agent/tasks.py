@@ -3,21 +3,22 @@
 from dataclasses import dataclass
 from typing import Any
 
-from trainer.estimation.model import calibrate, load_model
-from trainer.estimation.scoring import Scores, score_model
-from trainer.learning.scoring import score_state
-
 from edge_agent.client import Coordinator
 from edge_agent.data import Data
 from edge_agent.state import StateFolder
+from trainer.captures.bands import band_hz
 from trainer.captures.capture_set import CaptureSet
 from trainer.errors import InputError
+from trainer.estimation.calibrating import checked_calibration
+from trainer.estimation.model import calibrate, load_model
+from trainer.estimation.scoring import Scores, score_model
 from trainer.federation.aggregation import update_layout
-from trainer.federation.held_out import band_hz, covered_deg
+from trainer.federation.held_out import covered_deg, usable
 from trainer.federation.messages import Report, Task, encode_update, to_gains
 from trainer.federation.recipe import Recipe, parse_recipe
 from trainer.federation.weights import check_state
 from trainer.learning.local_step import local_step
+from trainer.learning.scoring import score_state
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def perform(site: Site, task: Task) -> str:
 
 
 def _train(site: Site, task: Task, recipe: Recipe) -> str:
-    training, held_out = site.data.split(recipe)
+    training, held_out = _split(site, recipe)
     state = site.coordinator.state(task)
     scores, _ = score_state(recipe, state, training, held_out)
     step = local_step(
@@ -58,7 +59,7 @@ def _train(site: Site, task: Task, recipe: Recipe) -> str:
 
 
 def _score(site: Site, task: Task, recipe: Recipe) -> str:
-    training, held_out = site.data.split(recipe)
+    training, held_out = _split(site, recipe)
     scores, calibration = score_state(recipe, site.coordinator.state(task), training, held_out)
     live_scores = None
     if task.model and len(held_out):
@@ -71,10 +72,17 @@ def _score(site: Site, task: Task, recipe: Recipe) -> str:
 
 
 def _calibrate(site: Site, task: Task, recipe: Recipe) -> str:
-    training, _ = site.data.split(recipe)
-    model = load_model(site.coordinator.onnx(str(task.model)))
-    site.coordinator.post_calibration(task, calibrate(model, training))
-    return f"from {len(training)} captures"
+    captures = usable(recipe, site.data.captures)
+    calibration, error_deg = checked_calibration(load_model(site.coordinator.onnx(str(task.model))), captures)
+    site.coordinator.post_calibration(task, calibration)
+    return f"from {len(captures)} captures, with a median error of {error_deg:.2f}° on them"
+
+
+def _split(site: Site, recipe: Recipe) -> tuple[CaptureSet, CaptureSet]:
+    site.data.spares.update(site.folder.device.spares)
+    parts = site.data.split(recipe)
+    site.folder.keep_spares(site.data.spares)
+    return parts
 
 
 def _report(recipe: Recipe, training: CaptureSet, **fields: Any) -> Report:

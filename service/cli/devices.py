@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Annotated
 from urllib.parse import quote
 
-import numpy as np
 import typer
 
 from service.cli.client import Client, as_admin
@@ -64,10 +63,9 @@ def calibrate_device(
     reference: Annotated[str, typer.Option("--model", metavar="NAME[:VERSION]")] = "default",
 ) -> None:
     """Calibrate a new or re-cabled device, with no run. Only the gains leave this machine."""
-    from trainer.estimation.answer import estimate
-    from trainer.estimation.model import calibrate, load_model
-
     from service.cli.reading import load
+    from trainer.estimation.calibrating import checked_calibration
+    from trainer.estimation.model import load_model
     from trainer.federation.held_out import usable
     from trainer.federation.messages import to_gains
     from trainer.federation.recipe import parse_recipe
@@ -82,17 +80,7 @@ def calibrate_device(
     model = load_model(client.request("GET", f"{route}/onnx").content)
     reading, _ = load(data, model.array, options)
     captures = usable(parse_recipe(client.get(route)["recipe"]), reading.captures)
-    calibration = calibrate(model, captures)
-    estimates = estimate(captures, model=model, calibration=calibration)
-    errors = (np.array([item["angle_deg"] for item in estimates]) - captures.labels_deg + 180) % 360 - 180
-    # Gains can be fitted to anything; only captures at several angles show whether the labels are right.
-    usual_deg = max(model.grid.step_deg, (found["scores"] or {}).get("error_90_deg") or 0)
-    if (error_deg := float(np.median(np.abs(errors)))) > 3 * usual_deg:
-        raise InputError(
-            "bad_calibration",
-            f"Even calibrated, half of the captures are {error_deg:.1f}° or more from their labels. Nothing was "
-            "stored: see what `feddoa check` says of them.",
-        )
+    calibration, error_deg = checked_calibration(model, captures)
     client.request(
         "PUT", f"{route}/calibration", params={"device": name}, json={"gains": to_gains(calibration)}
     )

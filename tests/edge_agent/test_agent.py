@@ -16,6 +16,7 @@ from trainer.arrays.geometry import parse_array
 from trainer.captures.capture_set import concatenate, save
 from trainer.captures.scenes import scene_captures
 from trainer.captures.simulator import simulate_snapshots
+from trainer.federation.held_out import split
 
 FEW = ("--simulate", "--captures=30")
 
@@ -101,6 +102,21 @@ def test_new_captures_count_from_the_next_round_and_a_broken_file_costs_none(ser
         assert server.get(f"/admin/runs/{run_id}/rounds")[after_next - 1]["n_captures"] == 2 * n_before
         cancel(server, run_id)
         assert agent.wait() == 0 and "ended: cancelled" in agent.log()
+
+
+def test_a_group_once_held_out_stays_held_out(server, tmp_path):
+    """No hash holds out one of the first groups, so a spare is; then come groups that their hashes do hold out."""
+    every = replace(scene_captures("paper", 40, 1), group=np.arange(40))
+    training, held_out = split(every)
+    counts = []
+    for captures in (training, every):
+        save(captures, tmp_path / "captures.npz")
+        run_id = server.start_run(devices=["spare"], rounds=ENDLESS)
+        with running_agent(server, "spare", tmp_path, f"--data={tmp_path / 'captures.npz'}"):
+            wait_for_round(server, run_id, 1)
+            cancel(server, run_id)
+        counts.append(last_round(server, run_id)["n_captures"])
+    assert len(held_out) and counts == [len(training) - 1] * 2
 
 
 def test_a_frozen_device_is_dropped_and_rejoins_while_one_that_cannot_train_says_why(server, tmp_path):
