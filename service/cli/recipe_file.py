@@ -1,5 +1,6 @@
 """A recipe as people write one: JSON, YAML, TOML, or a field on each line as a spreadsheet saves it."""
 
+import csv
 import json
 import re
 import tomllib
@@ -16,19 +17,20 @@ Pairs = Iterable[tuple[str, Any]]
 
 GRID_FIELDS = ("start_deg", "stop_deg", "step_deg")
 _LINE = re.compile(r"""(\s*)["']?([A-Za-z][\w. -]*?)["']? *([=:;,\t])\s*(.*)""")
-_HEADER = re.compile(r"\W*(field|name|key|setting|parameter)\W+value\W*", re.IGNORECASE)
+_NAME_COLUMNS = {"field", "name", "key", "setting", "parameter"}
 
 
 def read_recipe(data: bytes) -> tuple[dict[str, Any], list[str]]:
     """The fields, and the title lines above them, which the caller should show: one may be a typing slip."""
     lines = decode(data).translate(str.maketrans("“”‘’\xa0", "\"\"'' ")).splitlines()
-    first = next((number for number, line in enumerate(lines) if not _is_title(line)), len(lines))
-    titles = [line.strip() for line in lines[:first] if line.strip(" \t,;-") and line.strip()[0] != "#"]
-    if first == len(lines):
+    first = next((number for number, line in enumerate(lines) if _header(line) or not _is_title(line)), None)
+    if first is None:
         raise InputError(
             "bad_recipe", "The recipe file has no fields: write one on each line, like rounds: 10."
         )
-    return tidy(_parse(lines[first:])), titles
+    titles = [line.strip() for line in lines[:first] if line.strip(" \t,;-") and line.strip()[0] != "#"]
+    header = _header(lines[first])
+    return tidy(_table(lines[first:], *header) if header else _parse(lines[first:])), titles
 
 
 def tidy(pairs: Pairs) -> dict[str, Any]:
@@ -45,12 +47,38 @@ def tidy(pairs: Pairs) -> dict[str, Any]:
 
 def _is_title(line: str) -> bool:
     text = line.strip()
-    if not text or text[0] == "#" or _HEADER.fullmatch(text):
+    if not text or text[0] == "#":
         return True
     if text[0] in "{[" or _name(re.split(r"[=:;,\t]", text)[0].strip("\"'")) in _known():
         return False
     # A field with a slip in its name must be refused, not skipped.
     return not re.fullmatch(r"""["']?[\w.-]+["']?(\s*[=:;,\t]\s*[^\s;,].*|\s+[-+\d.,e]+)""", text)
+
+
+def _header(line: str) -> tuple[str, int, int] | None:
+    """Of a table's header: its separator, and the columns of names and values."""
+    for separator in ";,\t|":
+        cells = [_name(cell.strip(" \"'")) for cell in line.split(separator)]
+        names = [column for column, cell in enumerate(cells) if cell in _NAME_COLUMNS]
+        if names and "value" in cells:
+            return separator, names[0], cells.index("value")
+    return None
+
+
+def _table(lines: list[str], separator: str, name_at: int, value_at: int) -> Pairs:
+    """Other columns are remarks."""
+    try:
+        header, *rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    except csv.Error:
+        raise _not_understood() from None
+    for row in rows:
+        if not "".join(row).strip(" -:") or row[0].startswith("#"):
+            continue
+        # An unquoted 0,5 spills into the next cell, and must not be read as 0.
+        spills = separator == "," and re.fullmatch(r"\d+°?", "".join(row[value_at + 1 : value_at + 2]))
+        if spills or len(row) <= max(name_at, value_at) or any(row[len(header) :]):
+            raise _not_understood(f" near {separator.join(row)[:40]!r}")
+        yield row[name_at], row[value_at]
 
 
 def _parse(lines: list[str]) -> Pairs:

@@ -21,6 +21,7 @@ FORMS = {
     "toml": 'array = "ula:4:0.45"\nrounds = 12\nmu = 0.5\n[grid]\nstart_deg = -60\nstop_deg = 60\nstep_deg = 2\n',
     "ini": "array = ula:4:0.45\nRounds = 12\nmu = 0,5\n\n[grid]\nstart_deg = −60°\nstop_deg = 60°\nstep_deg = 2°\n",
     "csv": 'field,value\narray,ula:4:0.45\nrounds,12\nmu,"0,5"\ngrid,-60:60:2\n',
+    "remarks": 'Value, Setting, Why\nula:4:0.45, array, ours\n12, rounds\n"0,5", mu,\n-60:60:2, grid, "all, nearly"\n',
     "sheet": "Roof array, May;;\n;;\nField;Value;\nARRAY;ula:4:0.45;\nRounds;12;\n;;\nMu;0,5;\n"
     "Start deg;-60;\nStop deg;60;\nStep deg;2;\n",
     "tabs": "array\tula:4:0.45\nrounds\t12\nmu\t0.5\ngrid.start_deg\t-60\ngrid.stop_deg\t60\ngrid.step_deg\t2\n",
@@ -55,6 +56,9 @@ def test_listed_positions(text):
         ("rouns: 3\nmu: 1", "no field rouns"),
         ("rounds: 3\nRounds: 4", "rounds twice"),
         ("rounds: 1,000", "two ways"),
+        ("field,value\nmu,0,5", "near 'mu,0,5'"),
+        ("field,value,why\nmu,0,5", "near 'mu,0,5'"),
+        ("field,value\nrounds of it 3\nmu,1", "not understood"),
         ("mu: much", "mu must be a number"),
         ("mu: nan", "mu must be a number"),
         ("rounds: 2.5", "rounds is not valid"),
