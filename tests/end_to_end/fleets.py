@@ -1,15 +1,13 @@
 """What the end-to-end tests and the trials share."""
 
 import io
-import os
-import subprocess
-import sys
 from contextlib import ExitStack, closing, contextmanager
 
 import numpy as np
 
 from service.store import runs
 from service.store.database import Database
+from tests import commands
 from tests.agents import running_agent
 from tests.servers import wait_until
 from trainer.captures.capture_set import save
@@ -21,15 +19,11 @@ from trainer.federation.weights import decode_state
 ENDLESS = 1_000_000  # rounds of a run that its test cancels, and so spares the export
 
 
-def feddoa(server, *arguments, stdin=None, status=0):
-    """What the command prints, on both streams."""
-    env = {name: value for name, value in os.environ.items() if not name.startswith("FEDDOA_")}
-    if server is not None:
-        env |= {"FEDDOA_SERVER": server.url, "FEDDOA_ADMIN_TOKEN": server.admin_token}
-    command = [sys.executable, "-m", "service", *map(str, arguments)]
-    done = subprocess.run(command, env=env, input=stdin, capture_output=True, text=True, timeout=600)
-    assert done.returncode == status, done.stdout + done.stderr
-    return done.stdout + done.stderr
+def feddoa(server, *arguments, status=0):
+    """What an admin's command prints, on both streams."""
+    done = commands.feddoa(*arguments, f"--server={server.url}", f"--admin-token={server.admin_token}")
+    assert done.status == status, done.out + done.err
+    return done.out + done.err
 
 
 def saved(folder, captures_by_name):
