@@ -44,7 +44,7 @@ def rival_lobes(array: Array, grid: Grid) -> np.ndarray:
             np.abs(wrap_deg(response.angles_deg[rows, None] - response.angles_deg)) > 2.5 * response.step_deg
         )
         rivals[rows] = (alike * ((alike >= padded[:, :-2]) & (alike >= padded[:, 2:]) & apart)).max(axis=1)
-    return rivals
+    return np.where(rivals > ALIKE, 1.0, rivals)
 
 
 def field_of_view_warning(array: Array, grid: Grid) -> str | None:

@@ -31,6 +31,14 @@ class Spread:
             np.hypot(self.below_deg, reach), np.hypot(self.above_deg, reach), self.confidence * kept
         )
 
+    def with_twin(self, offset_deg: np.ndarray) -> "Spread":
+        """With an angle this far away that fits as well; NaN where there is none."""
+        return Spread(
+            np.fmax(self.below_deg, self.below_deg - offset_deg),
+            np.fmax(self.above_deg, self.above_deg + offset_deg),
+            np.where(np.isnan(offset_deg), self.confidence, self.confidence / 2),
+        )
+
 
 def normal_spread(deviation_deg: np.ndarray, grid: Grid) -> Spread:
     deviation_deg = np.clip(deviation_deg, 1e-6, 180 / Z_90)

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trainer.arrays.grid import wrap_deg
+from trainer.arrays.grid import beamwidth_deg, wrap_deg
 from trainer.estimation.classical import ESTIMATORS, Found, averaged
 from trainer.estimation.detection import count_sources, detect
 from trainer.estimation.intervals import Spread, normal_spread, spread_of_peak, spread_of_probability
 from trainer.estimation.method import Method
-from trainer.estimation.one_source import OneSource, fit_one_source
+from trainer.estimation.one_source import FEWEST_ASSUMED, OneSource, fit_one_source
 from trainer.estimation.several_sources import fit_several, maximum_likelihood
 
 
@@ -22,6 +22,7 @@ class Located:
     detected: np.ndarray
     snr_db: np.ndarray
     misfit: np.ndarray
+    unresolved: np.ndarray | None  # of several sources
     fit: OneSource
     spectra: np.ndarray | None  # (n, scan angles), or for a cnn its probabilities on the grid
 
@@ -53,16 +54,12 @@ def locate(
 
     fit = fit_one_source(covariance, response, peak_deg, n_snapshots)
     detected, snr_db, misfit = detect(covariance, response, fit.beam, n_snapshots), fit.snr_db, fit.misfit
+    unresolved = None
     if count > 1:
-        # A source that was not found stands on the strongest, which leaves that one's spread honestly wide.
-        filled = np.where(np.isnan(angles_deg), angles_deg[:, :1], angles_deg)
-        several = fit_several(covariance, response, filled, n_snapshots)
-        powers = np.where(np.isnan(angles_deg), -np.inf, several.powers)
-        order = np.argsort(-powers, axis=1)
-        angles_deg = np.take_along_axis(angles_deg, order, axis=1)
-        spread = normal_spread(np.take_along_axis(several.deviation_deg, order, axis=1)[:, 0], grid)
-        ratio = np.maximum(powers.max(axis=1), 1e-12) / (fit.size * several.noise)
-        snr_db, misfit = np.where(ratio < 1e6, 10 * np.log10(ratio), np.nan), several.misfit
+        angles_deg, deviation_deg, snr_db, misfit, unresolved = _judge_several(
+            method, covariance, n_snapshots, angles_deg
+        )
+        spread = normal_spread(deviation_deg, grid)
     elif model is not None and model.response is None:
         spread = spread_of_probability(probability, grid, grid.step_deg, peak_deg)
     else:
@@ -71,7 +68,15 @@ def locate(
             spread = spread.widened(np.abs(wrap_deg(angles_deg[:, 0] - peak_deg)), grid)
     if method.excess_error_deg:
         spread = spread.widened(method.excess_error_deg, grid)
-    return Located(angles_deg, spread, detected, snr_db, misfit, fit, spectra)
+    if method.twins_deg is not None:
+        index = grid.index(angles_deg[:, 0])
+        twin_deg = method.twins_deg[index]
+        if (unsearched := ~np.isnan(twin_deg) & ~grid.contains(twin_deg)).any():
+            # A twin is known only for the nearest grid angle, and moves faster than that.
+            offset_deg = twin_deg - angles_deg[:, 0]
+            offset_deg += np.sign(offset_deg) * 2 * grid.step_deg
+            spread = spread.with_twin(np.where(unsearched, offset_deg, np.nan))
+    return Located(angles_deg, spread, detected, snr_db, misfit, unresolved, fit, spectra)
 
 
 def choose_counts(method: Method, covariance: np.ndarray, n_snapshots: np.ndarray | None) -> np.ndarray:
@@ -112,6 +117,34 @@ def _find(method: Method, covariance: np.ndarray, count: int) -> Found:
     return replace(
         found, spectra=np.array([np.interp(angles_deg, response.angles_deg, s) for s in found.spectra])
     )
+
+
+def _judge_several(
+    method: Method, covariance: np.ndarray, n_snapshots: np.ndarray | None, angles_deg: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The angles with the strongest first, that one's deviation and SNR, the misfit, and whether any is in doubt.
+
+    A classical estimator merges close sources and makes up another, so each of its angles is judged by the
+    nearest of the likeliest ones.
+    """
+    response, rows = method.response, np.arange(len(covariance))
+    likeliest_deg = angles_deg
+    if method.estimator is not None:
+        likeliest_deg = maximum_likelihood(covariance, response, angles_deg.shape[1]).angles_deg
+    several = fit_several(covariance, response, likeliest_deg, n_snapshots)
+    apart_deg = np.nan_to_num(np.abs(wrap_deg(angles_deg[:, :, None] - likeliest_deg[:, None])), nan=1e3)
+    nearest, offset_deg = apart_deg.argmin(axis=2), apart_deg.min(axis=2)
+    powers = np.take_along_axis(several.powers, nearest, axis=1)
+    made_up = offset_deg > beamwidth_deg(response.array) / 2
+    order = np.lexsort((offset_deg, -powers, np.where(made_up, offset_deg, 0)), axis=1)
+    first = order[:, 0]
+    deviation_deg = np.hypot(several.deviation_deg[rows, nearest[rows, first]], offset_deg[rows, first])
+    ratio = np.maximum(powers[rows, first], 1e-12) / (response.array.size * several.noise)
+    snr_db = np.where(ratio < 1e6, 10 * np.log10(ratio), np.nan)
+    doubtful = made_up.any(axis=1) | (several.deviation_deg > beamwidth_deg(response.array) / 8).any(axis=1)
+    n = 2 * FEWEST_ASSUMED if n_snapshots is None else n_snapshots
+    doubtful |= several.powers.min(axis=1) < 6 * several.noise / np.sqrt(n)
+    return np.take_along_axis(angles_deg, order, axis=1), deviation_deg, snr_db, several.misfit, doubtful
 
 
 def _misfit(

@@ -1,10 +1,12 @@
 """What a request asks for: a model, a classical estimator, or one on the other's response."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
 
+from trainer.arrays.ambiguity import twins_deg
 from trainer.arrays.geometry import Array, parse_array
 from trainer.arrays.grid import Grid, default_grid
 from trainer.arrays.response import Response, textbook
@@ -28,6 +30,7 @@ class Method:
     sources: Sources = 1
     forward_backward: bool = False
     smoothing: int = 0
+    twins_deg: np.ndarray | None = None  # for each grid angle, another that looks the same, or NaN
     coloured: bool = False  # the response is whitened for one capture's noise
 
     @property
@@ -95,7 +98,18 @@ def choose_method(
         response = textbook(array, grid or default_grid(array))
     if not 0 <= smoothing < response.array.size:
         raise InputError("bad_smoothing", "Smoothing takes fewer subarrays than the array has elements.")
-    method = Method(response, model, estimator, calibration, sources, forward_backward, smoothing)
+    twins = _twins(response.array, response.grid, model is not None or grid is not None)
+    method = Method(response, model, estimator, calibration, sources, forward_backward, smoothing, twins)
     if sources != "auto" and sources not in range(1, method.most_sources + 1):
         raise InputError("bad_sources", f"Here sources is auto, or a count from 1 to {method.most_sources}.")
     return method
+
+
+@lru_cache(maxsize=64)
+def _twins(array: Array, grid: Grid, grid_is_stated: bool) -> np.ndarray | None:
+    """A stated grid says where sources can be. Without one they can be anywhere before a line."""
+    within = grid
+    if array.broadside_deg is not None and not grid_is_stated:
+        within = Grid(array.broadside_deg - 90, array.broadside_deg + 90, 1.0)
+    twins = twins_deg(array, grid, within)
+    return None if np.isnan(twins).all() else twins

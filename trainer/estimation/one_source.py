@@ -23,20 +23,15 @@ class OneSource:
     variance: np.ndarray  # what noise alone does: P·σ²/(N·gap²)
     scatter: np.ndarray  # what the capture shows in the directions that no angle explains
     unexplained: np.ndarray  # all that is left beyond noise, as a share of the source's power
+    misfit: np.ndarray  # the share of the source's power that is surely off the response
     energy: np.ndarray  # ‖R‖²
-
-    @property
-    def misfit(self) -> np.ndarray:
-        """The share of the source's power that is surely off the response."""
-        dof = 2 * self.size - 3
-        return np.maximum(self.scatter - self.variance * chi_square_ratio(dof, 3.1), 0) * (dof / 2)
 
     @property
     def snr_db(self) -> np.ndarray:
         """At one element, from the trace and the norm alone, so a wrong response does not count as noise."""
         size = self.size
         structure = self.energy - 1 / size - (size**2 - 1) * self.noise**2 / self.n_snapshots
-        signal = np.sqrt(np.maximum(structure, TINY) * (size / (size - 1)))
+        signal = np.maximum(np.sqrt(np.maximum(structure, 0) * (size / (size - 1))), self.gap)
         return np.where(signal < 1 - 1e-6, 10 * np.log10(signal / np.maximum(1 - signal, TINY)), np.nan)
 
 
@@ -54,13 +49,19 @@ def fit_one_source(
     noise = (1 - power) / (size - 1)
     block = np.maximum(energy - power**2 - 2 * border - (size - 1) * noise**2, 0)
     block_dof = size * (size - 2)
-    if n_snapshots is None:
+    if n_snapshots is not None:
+        credited = n_snapshots
+    else:
         # The half degree makes up for a count that is itself estimated.
         seen = (block_dof - 1.5) * noise**2 / (block + 1e-6 * noise**2)
         n_snapshots = np.maximum(seen, 1.0) if block_dof else np.full(len(power), float(FEWEST_ASSUMED))
+        # A strong source that misfits looks like one of few snapshots; that must not excuse it.
+        credited = np.maximum(n_snapshots, FEWEST_ASSUMED)
     gap = np.maximum(power - noise, 1e-6)
-    squared_gap, jitter = gap**2, power * noise / n_snapshots
-    expected = (2 * size - 3) * jitter + block_dof * noise**2 / n_snapshots
+    squared_gap, jitter = gap**2, power * noise
+    border_dof = 2 * size - 3
+    by_chance = border_dof * jitter / credited
+    expected = by_chance + block_dof * noise**2 / credited
     return OneSource(
         size=size,
         beam=beam,
@@ -68,9 +69,10 @@ def fit_one_source(
         noise=noise,
         gap=gap,
         n_snapshots=n_snapshots,
-        variance=jitter / squared_gap,
+        variance=jitter / (n_snapshots * squared_gap),
         scatter=border / (squared_gap * (size - 1.5)),
-        unexplained=(2 * border + block - np.where(n_snapshots > size, 3 * expected, 0)) / (2 * squared_gap),
+        unexplained=(2 * border + block - np.where(credited > size, 3 * expected, 0)) / (2 * squared_gap),
+        misfit=np.maximum(border - by_chance * (chi_square_ratio(border_dof, 3.1) / 2), 0) / squared_gap,
         energy=energy,
     )
 

@@ -5,8 +5,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from trainer.arrays.ambiguity import twins_deg
-from trainer.arrays.geometry import Array
 from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
 from trainer.captures.bands import BAND_RATIO
 from trainer.captures.capture_set import CaptureSet
@@ -41,7 +39,7 @@ def _of_the_matrix(method: Method, captures: CaptureSet, located: Located) -> Ru
     n_snapshots = None if captures.n_snapshots is None else captures.n_snapshots[rows]
     dead = _dead_elements(covariance, n_snapshots) & (np.abs(fit.beam[rows]) ** 2 > 0.1 / fit.size)
     for element in np.flatnonzero(dead.any(axis=0)):
-        message = f"Nothing of the source reaches element {element} (counted from 0): check its cable."
+        message = f"Nothing of the source reaches element {element} (counted from 0): check its cable, or look for an echo that cancels it."
         yield rows[dead[:, element]], "dead_element", message
     yield (
         rows[~covariance.imag.any(axis=(1, 2)) & located.detected[rows]],
@@ -75,11 +73,11 @@ def _of_the_fit(method: Method, captures: CaptureSet, located: Located) -> Rule:
             "no_source",
             "The capture looks like noise: ignore the angle.",
         )
-    if located.angles_deg.shape[1] > 1:
+    if located.unresolved is not None:
         yield (
-            np.flatnonzero(np.isnan(located.angles_deg).any(axis=1)),
+            np.flatnonzero(located.unresolved & located.detected),
             "unresolved",
-            "The spectrum has fewer peaks than there are sources: they are too close for this estimator.",
+            "Not every angle is a source: they are too close to part, or fewer than asked for.",
         )
     # A peak on a side lobe leaves the border empty, and the source itself in what should be noise.
     misfit = located.misfit
@@ -104,8 +102,8 @@ def _of_the_fit(method: Method, captures: CaptureSet, located: Located) -> Rule:
 
 
 def _of_the_angle(method: Method, captures: CaptureSet, located: Located) -> Rule:
-    array, grid = method.response.array, method.response.grid
-    twins, untrained = _twins(array, grid, method.model is not None), _untrained(method.model)
+    grid = method.response.grid
+    twins, untrained = method.twins_deg, _untrained(method.model)
     if twins is None and untrained is None:
         return
     index = grid.index(located.angles_deg[:, 0])
@@ -137,16 +135,6 @@ def _of_the_conditions(method: Method, captures: CaptureSet, located: Located) -
             "few_snapshots",
             "Capon and several sources need at least as many snapshots as elements: take longer captures.",
         )
-
-
-@lru_cache(maxsize=64)
-def _twins(array: Array, grid: Grid, grid_is_stated: bool) -> np.ndarray | None:
-    """A model's grid says where sources can be. Without one they can be anywhere before a line."""
-    within = grid
-    if array.broadside_deg is not None and not grid_is_stated:
-        within = Grid(array.broadside_deg - 90, array.broadside_deg + 90, 1.0)
-    twins = twins_deg(array, grid, within)
-    return None if np.isnan(twins).all() else twins
 
 
 @lru_cache(maxsize=64)

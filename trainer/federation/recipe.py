@@ -82,6 +82,9 @@ class Recipe(BaseModel):
         values = {
             name: value for name, value in given.items() if value is not None or name not in cls.model_fields
         }
+        for name, value in values.items():
+            if isinstance(value, bool) and name in cls.model_fields and name != "steering_shift":
+                raise InputError("bad_recipe", f"The recipe's {name} is not valid: it is no true or false.")
         algorithm = str(values.get("algorithm", "doaprox"))
         defaults = dict(DEFAULTS.get(str(values.get("architecture", "manifold")), {}))
         defaults |= {name: 0.0 for name in ("beta", "mu") if name not in ALGORITHMS.get(algorithm, ())}

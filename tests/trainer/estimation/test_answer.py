@@ -1,0 +1,187 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.trainer.models import CLEAR, codes, errors_deg, impaired, rms, share_held
+from trainer.api import Grid, InputError, capture_set, estimate
+from trainer.arrays.bounds import cramer_rao_deg
+from trainer.arrays.geometry import parse_array
+from trainer.captures.scenes import PAPER_ARRAY, PAPER_GRID, scene_captures, scene_response
+from trainer.captures.simulator import simulate
+
+MUSIC = {"estimator": "music", "array": "ula:8"}
+
+
+def theory(spec, angle_deg, power=10.0):
+    a = parse_array(spec).steering(angle_deg)
+    return power * np.outer(a, a.conj()) + np.eye(len(a))
+
+
+@pytest.mark.parametrize("spec", ["ula:4", "uca:5:0.33"])
+@pytest.mark.parametrize("snr_db", [-12, 0, 20])
+@pytest.mark.parametrize("counted", [True, False])
+def test_intervals_hold_nine_times_in_ten(spec, snr_db, counted):
+    captures = scene_captures("paper", 2000, 1, array=parse_array(spec), snr_db=snr_db, on_grid=False)
+    answers = estimate(
+        captures if counted else replace(captures, n_snapshots=None), estimator="music", array=spec
+    )
+    assert 0.87 <= share_held(answers, captures.angle_deg) <= (0.935 if counted else 0.95)
+
+
+def test_confidence_is_the_chance_of_being_within_a_step():
+    captures = scene_captures("paper", 3000, 2, snr_db=-16, on_grid=False)
+    method = MUSIC | {"grid": PAPER_GRID}
+    confidence = np.array([answer["confidence"] for answer in estimate(captures, **method)])
+    near = np.abs(errors_deg(captures, **method)) <= 2
+    for low, high in (0, 0.4), (0.4, 0.9), (0.9, 1.01):
+        rows = (low <= confidence) & (confidence < high)
+        assert near[rows].mean() == pytest.approx(confidence[rows].mean(), abs=0.07)
+
+
+def test_a_circle_reaches_the_bound_across_its_seam():
+    array = parse_array("uca:5:0.33")
+    captures = scene_captures("paper", 1000, 0, array=array, sector_deg=(179, 181), **CLEAR)
+    answers = estimate(captures, estimator="bartlett", array=array)
+    assert all(-180 <= answer["angle_deg"] <= 180 for answer in answers)
+    error_deg = errors_deg(captures, estimator="bartlett", array=array)
+    assert rms(error_deg) == pytest.approx(cramer_rao_deg(array.steering, 180, 0, 750), rel=0.1)
+
+
+@pytest.mark.parametrize("spec", ["ula:2", "uca:3:0.25", "ula:8", "ula:16"])
+@pytest.mark.parametrize("n_snapshots", [50, 5000])
+def test_noise_with_unequal_gains_is_not_detected(spec, n_snapshots):
+    array, rng = parse_array(spec), np.random.default_rng(0)
+    noise = simulate(
+        array.steering, np.full(1500, np.nan), rng, n_snapshots=n_snapshots, noise_covariance=False
+    )
+    gains = rng.uniform(0.5, 2, array.size)
+    for count in n_snapshots, None:
+        captures = capture_set(noise.covariance * np.outer(gains, gains), n_snapshots=count)
+        answers = estimate(captures, estimator="bartlett", array=array)
+        assert np.mean([answer["detected"] for answer in answers]) <= 0.01
+
+
+def test_a_weak_source_is_detected_and_its_snr_is_told():
+    for snr_db in -10, 25:
+        captures = scene_captures("paper", 300, 0, snr_db=snr_db, fading="gaussian")
+        answers = estimate(replace(captures, n_snapshots=None), **MUSIC)
+        assert all(answer["detected"] for answer in answers)
+        assert np.mean([answer["snr_db"] for answer in answers]) == pytest.approx(snr_db, abs=0.2)
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e-30, 1e30, 1e300])
+def test_scale_changes_nothing(scale):
+    captures = scene_captures("impaired", 5, 0, **CLEAR)
+    scaled = replace(
+        captures, covariance=captures.covariance * scale, noise_covariance=captures.noise_covariance / scale
+    )
+    for method in MUSIC, {"model": impaired()[0]}:
+        assert errors_deg(scaled, **method) == pytest.approx(errors_deg(captures, **method), abs=2e-4)
+
+
+def test_an_answer_does_not_depend_on_its_batch():
+    captures = scene_captures("impaired", 40, 0)
+    model = impaired()[0]
+    for row, answer in enumerate(estimate(captures, model=model)):
+        (alone,) = estimate(captures.take([row]), model=model)
+        assert (alone["detected"], alone["warnings"]) == (answer["detected"], answer["warnings"])
+        assert alone["interval_deg"] == pytest.approx(answer["interval_deg"], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "code"),
+    [
+        (lambda r: r * np.nan, "not_finite"),
+        (lambda r: r * 0, "zero_matrix"),
+        (np.triu, "not_hermitian"),
+        (lambda r: r - 5 * np.eye(8), "indefinite"),
+    ],
+)
+def test_a_bad_capture_is_named_and_gets_no_angle(spoil, code):
+    good = theory("ula:8", 20)
+    captures = capture_set([good, spoil(good), good])
+    with pytest.raises(InputError, match="item 1"):
+        estimate(captures, **MUSIC)
+    first, bad, last = estimate(captures, partial=True, **MUSIC)
+    assert (bad["angle_deg"], bad["error"]["code"]) == (None, code)
+    assert first["angle_deg"] == last["angle_deg"] == pytest.approx(20, abs=0.01)
+
+
+def test_a_dead_element_is_named_whether_silent_or_noisy():
+    for own_noise in 0, 1:
+        covariance = theory("ula:8", 20)
+        covariance[5], covariance[:, 5], covariance[5, 5] = 0, 0, own_noise
+        (answer,) = estimate(capture_set(covariance), **MUSIC)
+        assert "element 5" in answer["warnings"][0]["message"]
+
+
+def test_a_lost_sign_is_not_given_with_confidence():
+    (answer,) = estimate(capture_set(theory("ula:8", 20).real), **MUSIC)
+    assert "real_only" in codes(answer)
+    assert answer["confidence"] <= 0.5 and answer["interval_deg"][0] < -20 < 20 < answer["interval_deg"][1]
+
+
+@pytest.mark.parametrize("grid", [None, Grid(-60, 60, 1)])
+def test_a_grating_lobe_is_not_given_with_confidence(grid):
+    (answer,) = estimate(
+        capture_set(theory("ula:4:1.0", 41)), estimator="music", array="ula:4:1.0", grid=grid
+    )
+    low, high = answer["interval_deg"]
+    assert "ambiguous" in codes(answer)
+    assert answer["confidence"] <= 0.6 and low < np.degrees(np.arcsin(np.sin(np.radians(41)) - 1)) < 41 < high
+
+
+@pytest.mark.parametrize("angle_deg", [66, 85])
+def test_a_source_outside_the_grid_gets_a_warning(angle_deg):
+    (answer,) = estimate(capture_set(theory("ula:8", angle_deg)), grid=Grid(-60, 60, 2), **MUSIC)
+    assert "outside_grid" in codes(answer)
+
+
+@pytest.mark.parametrize(("count", "coherent"), [(0, False), (1, False), (2, False), (3, False), (2, True)])
+def test_sources_are_counted_and_found(count, coherent):
+    options = {"sources": count, "separation_deg": 20, "coherent": coherent, "n_snapshots": 200, "snr_db": 5}
+    captures = scene_captures("impaired", 40, 7, **CLEAR | options)
+    answers = estimate(captures, model=impaired()[0], sources="auto")
+    found = [sorted(source["angle_deg"] for source in answer["sources"]) for answer in answers]
+    assert sum(len(each) != count for each in found) <= (0 if count else 1)
+    if count:
+        assert np.quantile(np.abs(found - captures.angle_deg.reshape(40, -1)), 0.9) < 0.7
+    if count > 1:
+        assert all(
+            codes(answer) & {"more_sources", "misfit"} for answer in estimate(captures, model=impaired()[0])
+        )
+
+
+def test_the_strongest_source_comes_first():
+    covariance = theory("ula:8", -30, 1) + theory("ula:8", 10, 8) + theory("ula:8", 45, 3)
+    (answer,) = estimate(capture_set(covariance), sources=3, **MUSIC)
+    assert [source["angle_deg"] for source in answer["sources"]] == pytest.approx([10, 45, -30], abs=0.02)
+    assert answer["snr_db"] == pytest.approx(10 * np.log10(8 / 3), abs=0.1)
+
+
+def test_sources_too_close_to_part_get_a_warning():
+    captures = scene_captures(
+        "paper", 30, 0, array=parse_array("uca:5:0.33"), sources=2, separation_deg=6, **CLEAR
+    )
+    answers = estimate(captures, estimator="music", array="uca:5:0.33", sources=2)
+    assert np.mean(["unresolved" in codes(answer) for answer in answers]) > 0.9
+
+
+def test_an_interferer_in_the_noise_covariance_is_left_out():
+    response, rng = scene_response("impaired"), np.random.default_rng(0)
+    jammer = 30 * np.outer(response(np.array(-25.0)), response(np.array(-25.0)).conj())
+    wanted = simulate(response, np.full(20, 30.0), rng, snr_db=0, fading="gaussian")
+    jammed = replace(
+        wanted, covariance=wanted.covariance + jammer, noise_covariance=wanted.noise_covariance + jammer
+    )
+    assert np.abs(errors_deg(jammed, model=impaired()[0])).max() < 0.7
+    assert np.abs(errors_deg(replace(jammed, noise_covariance=None), model=impaired()[0])).min() > 50
+
+
+def test_the_spectrum_is_the_beams_power_on_the_grid():
+    covariance = theory("ula:8", 20)
+    (answer,) = estimate(capture_set(covariance), estimator="bartlett", array="ula:8", spectrum=True)
+    a = PAPER_ARRAY.steering(answer["spectrum"]["angle_deg"])
+    power = np.einsum("km,mn,kn->k", a.conj(), covariance, a).real
+    assert answer["spectrum"]["power_db"] == pytest.approx(10 * np.log10(power / power.max()), abs=0.01)
