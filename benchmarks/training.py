@@ -1,6 +1,7 @@
 """The CNN's local step beside plain PyTorch, and what reaching an accuracy costs beside the paper's CNN."""
 
 import time
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import partial
 
@@ -104,7 +105,7 @@ def _epoch() -> None:
 
     plain, own_name = "plain eager PyTorch", f"our local step, {str(fastest_dtype()).removeprefix('torch.')}"
     eager = partial(_eager_epoch, recipe, state, images, angle_deg)
-    epochs = {
+    epochs: dict[str, Callable[[], object]] = {
         plain: partial(eager, torch.contiguous_format),
         "eager PyTorch, channels_last": partial(eager, torch.channels_last),
         "our local step, float32": partial(ours, _float32_cnn),

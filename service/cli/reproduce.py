@@ -114,7 +114,7 @@ def _progress() -> Iterator["engine.Progress"]:
             nonlocal resumed, spoke
             now, first = time.monotonic(), resumed is None
             resumed = done if resumed is None else resumed
-            left = ""
+            left = "waiting for the workers' first result"
             if done > resumed:
                 left = f"{timedelta(seconds=round((now - started) * (total - done) / (done - resumed)))} left"
             bar.update(task, completed=done, total=total, description=left)

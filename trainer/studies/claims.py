@@ -30,6 +30,7 @@ class Lead:
 
     mean: float
     margin: float
+    won: int
     pairs: int
 
     @property
@@ -43,7 +44,7 @@ def lead_of(differences: ArrayLike) -> Lead | None:
     if len(values) < FEWEST_PAIRS:
         return None
     margin = student.ppf(0.975, len(values) - 1) * values.std(ddof=1) / np.sqrt(len(values))
-    return Lead(float(values.mean()), float(margin), len(values))
+    return Lead(float(values.mean()), float(margin), int((values > 0).sum()), len(values))
 
 
 def judge(results: Results) -> list[tuple[str, str, str]]:
@@ -86,8 +87,11 @@ def _analysis(r: Results) -> Iterator[tuple[str, Finding]]:
     runs, bounds = r.measured("convergence"), theorem_bounds(r)
     horizons, squares = ([run[key] for run in runs] for key in ("rounds", "squared_gradient"))
     most = float(np.max(np.divide(squares, bounds))) if runs else np.nan
-    evidence = f"at most {most:.2f} of the bound for L = 1; it goes as T^{exponent(horizons, squares):.2f}"
-    yield "Theorems 1 and 2: the mean ‖∇L‖² stays under the bound", _check(most, most <= 1, evidence)
+    evidence = f"at most {most:.2f} of the bound; it goes as T^{exponent(horizons, squares):.2f}"
+    yield (
+        "Theorems 1 and 2, if L = 1: the mean ‖∇L‖² stays under the bound",
+        _check(most, most <= 1, evidence),
+    )
     power = exponent(horizons, [run["best_soft_msae"] for run in runs])
     finding = _check(power, power <= -0.5 + EXPONENT_SLACK, f"it goes as T^{power:.2f}")
     yield "Corollary 1: the best MSAE falls at least as 1/√T", finding
@@ -168,7 +172,9 @@ def _all_lead(differences: dict[str, np.ndarray], spec: str = ".3f", intro: str 
     """One comparison that is lost decides; to hold, all must have been made and won."""
     leads = {label: lead for label, values in differences.items() if (lead := lead_of(values))}
     verdicts = {leads[label].verdict if label in leads else UNMEASURED for label in differences}
-    parts = [f"{label} {v.mean:+{spec}} ± {v.margin:{spec}} (n = {v.pairs})" for label, v in leads.items()]
+    parts = [
+        f"{label} {v.mean:+{spec}} ± {v.margin:{spec}} ({v.won} of {v.pairs})" for label, v in leads.items()
+    ]
     verdict = next(verdict for verdict in (FAILS, UNMEASURED, NOISE, HOLDS) if verdict in verdicts)
     return verdict, f"{intro} {', '.join(parts)}" if parts else ""
 

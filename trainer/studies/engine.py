@@ -27,9 +27,9 @@ def run_study(
     workers: Workers,
     progress: Progress = lambda done, total, ended: None,
 ) -> None:
-    """Finish the runs and measurements that the folder lacks, in order. The caller has claimed the folder."""
+    """Finish the measurements and runs that the folder lacks, in order. The caller has claimed the folder."""
     saved = folder.measurements()
-    waiting: deque[Run | str] = deque([*runs, *(name for name in measurements if name not in saved)])
+    waiting: deque[Run | str] = deque([*(name for name in measurements if name not in saved), *runs])
     # Work is counted in rounds; a measurement is taken for a fifth of a run.
     total = sum(recipe_of(settings, run).rounds for run in runs) + len(measurements) * settings.rounds / 5
     left: dict[Run | str, float] = {
@@ -50,7 +50,10 @@ def run_study(
                 else:
                     job = workers.executor.submit(measurements[item])
                 running[job] = item
-            for job in wait(running, timeout=SAVE_EVERY_S, return_when=FIRST_COMPLETED).done:
+            ended = wait(running, timeout=SAVE_EVERY_S, return_when=FIRST_COMPLETED).done
+            if not ended:
+                progress(total - sum(left.values()), total, None)
+            for job in ended:
                 item, result = running.pop(job), job.result()
                 if isinstance(item, Run):
                     folder.save(result)

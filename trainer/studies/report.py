@@ -58,9 +58,10 @@ def sections(results: Results, pictures: Collection[str]) -> dict[str, str]:
 
     parts = {
         "Claims": (
-            "A lead is the mean over n pairs of ended runs that share condition, K and seed, with Student's 95% "
-            "interval; in MSAE it is a share of the pair's mean.\nIt is within seed noise if the interval holds "
-            "zero. Speed is the mean accuracy over the first 40% of the rounds.\n"
+            "A lead is the mean over pairs of ended runs that share condition, K and seed, with Student's 95% "
+            "interval and the\npairs that were won; in MSAE it is a share of the pair's mean. It is within seed "
+            "noise if the interval, which also\nwidens where conditions differ, holds zero. Speed is the mean "
+            "accuracy over the first 40% of the rounds.\n"
             f'"Comparable", "insensitive" and "converge" allow {CLOSE} of accuracy, and "next to no time" '
             f"{NEGLIGIBLE:.0%}.",
             tables.claims_table(results),
@@ -76,7 +77,7 @@ def sections(results: Results, pictures: Collection[str]) -> dict[str, str]:
             tables.msae_table(results),
         ),
         "Sweeps": (
-            "K = 6, LN/CI, after the last round. Rows with no number of the paper's are this product's defaults and options.",
+            "K = 6, LN/CI, after the last round. Rows that the paper lacks are our defaults and options.",
             tables.sweep_table(results),
         ),
         "Seeds": (

@@ -116,7 +116,8 @@ def mean_gradient(
     """The gradient of a device's loss over all its captures, in training mode, as one vector."""
     module = build(recipe, state, network).train()
     named = trainable(module)
-    weights, origin = list(named.values()), [torch.tensor(anchor[name]) for name in named]
+    weights: list[torch.Tensor] = list(named.values())
+    origin = [torch.tensor(anchor[name]) for name in named]
     with reproducible(recipe.seed):
         for rows in np.array_split(np.arange(len(captures)), -(-len(captures) // recipe.batch_size)):
             batch = captures.take(rows)
@@ -142,7 +143,7 @@ def cost(settings: Settings, seed: int) -> dict[str, Any]:
     angle_deg = torch.from_numpy(captures.labels_deg[:batch_size].astype(np.float32))
 
     def train(name: str, steps: int = TIMED_STEPS) -> State:
-        options = {"device": "device", "round_number": 1, "private": {}, "network": network}
+        options: dict[str, Any] = {"device": "device", "round_number": 1, "private": {}, "network": network}
         return local_step(recipes[name], states[name], captures, max_steps=steps, **options).update.state
 
     def losses(name: str) -> None:

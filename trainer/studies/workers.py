@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib.metadata import version
 
 from trainer.errors import InputError, import_extra
 from trainer.studies.settings import Settings, source_file
@@ -55,9 +56,27 @@ def dask_cluster(address: str, settings: Settings) -> Iterator[Workers]:
             "no_scheduler", f"No Dask scheduler answers at {address}: start one, or leave out --scheduler."
         ) from error
     with client:
+        releases = client.run(version, "feddoa", on_error="return")
+        if others := [worker for worker, release in releases.items() if release != version("feddoa")]:
+            raise InputError(
+                "wrong_release",
+                f"The worker at {others[0]} lacks feddoa {version('feddoa')}: install it there.",
+            )
         # A researcher's single file travels to the workers; a package must be installed there.
         for path in filter(None, (settings.network, settings.loss)):
             file = source_file(path)
             if file and file.stem == path.partition(":")[0]:
                 client.register_plugin(distributed.UploadFile(str(file)), name=f"feddoa-{file.name}")
-        yield Workers(client.get_executor(pure=False), lambda: max(len(client.nthreads()), 1))
+        try:
+            yield Workers(client.get_executor(pure=False), lambda: max(len(client.nthreads()), 1))
+        except distributed.KilledWorker as error:
+            raise InputError(
+                "worker_died",
+                "Worker after worker died on one job: give them more memory, and run again to go on.",
+            ) from error
+        except Exception as error:
+            if client.status == "running":
+                raise
+            raise InputError(
+                "no_scheduler", "The Dask scheduler was lost: start it, and run again to go on."
+            ) from error
