@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -101,9 +102,9 @@ def ideal(seed: int) -> Iterator[Row]:
     ratios = []
     for spec in "ula:8", "uca:5:0.33":
         array = parse_array(spec)
-        options = {"array": array, "snr_db": 0.0, "fading": "gaussian", "on_grid": False}
-        devices = {str(k): scene_captures("paper", 500, 100 * seed + k, **options) for k in range(6)}  # type: ignore[arg-type]
-        test = scene_captures("paper", 6000, FRESH + seed, **options)  # type: ignore[arg-type]
+        options: dict[str, Any] = {"array": array, "snr_db": 0.0, "fading": "gaussian", "on_grid": False}
+        devices = {str(k): scene_captures("paper", 500, 100 * seed + k, **options) for k in range(6)}
+        test = scene_captures("paper", 6000, FRESH + seed, **options)
         bound = rms(cramer_rao_deg(array.steering, test.labels_deg, 0, 750))
         ratios.append(rms(errors_deg(test, model=train(devices, array=spec)[0])) / bound)
     measured = " and ".join(f"{ratio:.2f} ×" for ratio in ratios)
@@ -182,8 +183,8 @@ def two_sources(seed: int) -> Iterator[Row]:
             test = simulate(
                 response, pairs, rng, snr_db=0, fading="gaussian", coherent=coherent, noise_covariance=False
             )
-            music = {"estimator": "music", "array": PAPER_ARRAY, "grid": PAPER_GRID}
-            methods = {
+            music: dict[str, Any] = {"estimator": "music", "array": PAPER_ARRAY, "grid": PAPER_GRID}
+            methods: dict[str, dict[str, Any]] = {
                 "model": {"model": model},
                 "music": music,
                 "smoothed": music | {"smoothing": 2, "forward_backward": True},
@@ -191,7 +192,7 @@ def two_sources(seed: int) -> Iterator[Row]:
             for name, method in methods.items():
                 found = [
                     sorted(s["angle_deg"] for s in a["sources"]) for a in estimate(test, sources=2, **method)
-                ]  # type: ignore[arg-type]
+                ]
                 near = [
                     len(two) == 2 and np.abs(two - pair).max() <= 1
                     for two, pair in zip(found, pairs, strict=True)

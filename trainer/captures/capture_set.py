@@ -64,7 +64,7 @@ def concatenate(sets: Sequence[CaptureSet]) -> CaptureSet:
     return CaptureSet(**{name: np.concatenate(parts) for name, parts in joined.items()})
 
 
-def save(captures: CaptureSet, path: Path, more: Mapping[str, np.ndarray] | None = None) -> None:
+def save(captures: CaptureSet, path: Path, more: Mapping[str, Any] | None = None) -> None:
     """Write an .npz whole or not at all: an agent may be reading the path."""
     partial = path.with_name(f".{path.name}.partial")
     try:

@@ -29,7 +29,8 @@ class Simulation(msgspec.Struct, frozen=True):
     by_snapshot: bool
 
     def draw(self, n: int) -> CaptureSet:
-        return scene_captures(n=n, **msgspec.structs.asdict(self) | {"array": parse_array(self.array)})
+        fields = msgspec.structs.asdict(self)
+        return scene_captures(n=n, array=parse_array(fields.pop("array")), **fields)
 
     def as_columns(self) -> dict[str, np.ndarray]:
         return {KEY: np.array(msgspec.json.encode(self).decode())}

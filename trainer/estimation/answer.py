@@ -102,7 +102,7 @@ def _by_noise(method: Method, captures: CaptureSet) -> Iterator[tuple[np.ndarray
     coloured = np.broadcast_to(_coloured(method, captures), len(captures))
     if not coloured.all():
         yield np.flatnonzero(~coloured), method, captures.take(~coloured)
-    for row in np.flatnonzero(coloured):
+    for row in np.flatnonzero(coloured).tolist():
         one = captures.take([row])
         assert one.noise_covariance is not None
         own_method, covariance = whitened(method, one.covariance[0], one.noise_covariance[0])

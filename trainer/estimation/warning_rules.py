@@ -39,7 +39,7 @@ def _of_the_matrix(method: Method, captures: CaptureSet, located: Located) -> Ru
     n_snapshots = None if captures.n_snapshots is None else captures.n_snapshots[rows]
     dead = _dead_elements(covariance, n_snapshots) & (np.abs(fit.beam[rows]) ** 2 > 0.1 / fit.size)
     for element in np.flatnonzero(dead.any(axis=0)):
-        message = f"Nothing of the source reaches element {element} (counted from 0): check its cable, or look for an echo that cancels it."
+        message = f"No signal reaches element {element} (counted from 0): check its cable, or for an echo."
         yield rows[dead[:, element]], "dead_element", message
     yield (
         rows[~covariance.imag.any(axis=(1, 2)) & located.detected[rows]],

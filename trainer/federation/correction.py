@@ -68,7 +68,7 @@ def fit_correction(rows: Rows, response: Response, choice: Choice) -> State:
         result[:, own] = np.linalg.solve(gram, weighted @ np.clip(error_deg[used], -bound, bound))
         return result
 
-    trials = {}
+    trials: dict[tuple[tuple[float, float], int], np.ndarray] = {}
     for spreads in product(ANGLE_SPREADS, DEPARTURE_SPREADS):
         kernel, left = kernel_of(spreads), np.zeros((len(RIDGES), len(rows)))
         for number, error_deg in enumerate(choice.error_deg):

@@ -44,7 +44,7 @@ def export_model(recipe: Recipe, state: State, report: dict[str, Any]) -> bytes:
     onnx.checker.check_model(proto)
     file = bytes(proto.SerializeToString())
 
-    found = load_model(file).run(*(from_pairs(matrices.numpy()) for matrices in inputs[:2]), gains)
+    found = load_model(file).run(from_pairs(inputs[0].numpy()), from_pairs(inputs[1].numpy()), gains)
     if not all(np.isfinite(output).all() for output in (*expected, *found)):
         raise InputError(
             "not_finite", "The model's outputs are not finite: lower learning_rate, or set clip_norm."

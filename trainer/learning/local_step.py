@@ -53,7 +53,7 @@ def local_step(
     rng = np.random.default_rng([recipe.seed, round_number, *hashlib.sha256(device.encode()).digest()[:8]])
     module = build(recipe, calibrated(recipe, state, training)[0], network).train()
     named = trainable(module)
-    weights = list(named.values())
+    weights: list[Tensor] = list(named.values())
     anchor = [weight.detach().clone() for weight in weights]
 
     scaffold = recipe.algorithm == "scaffold"
