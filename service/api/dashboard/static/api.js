@@ -44,7 +44,9 @@ export async function request(method, route, { body, signal, token } = {}) {
     response = await fetch(route, { method, headers, body, signal, cache: "no-store" });
     content = await response.blob();
   } catch {
-    throw new ApiError("unreachable", "The coordinator does not answer.");
+    // A browser does not say why.
+    const upload = body instanceof FormData ? ", or the file is too large for it or cannot be read" : "";
+    throw new ApiError("unreachable", `The coordinator does not answer${upload}.`);
   }
   if (response.ok) return content;
   if (response.status === 401 && token === undefined) signOut();

@@ -9,7 +9,11 @@ export const EXAMPLES = [
   { title: "One source", snrDb: 0, places: (share) => [[share]] },
   { title: "Weak source", snrDb: -11, places: (share) => [[share]] },
   { title: "Two sources", snrDb: 5, places: (share) => [[share, (share + 0.5) % 1]] },
-  { title: "Moving source", snrDb: -3, places: (share) => range(60, (n) => [(1 + Math.sin(n / 12 + 6 * share)) / 2]) },
+  {
+    title: "Moving source",
+    snrDb: -3,
+    places: (share) => range(60, (n) => [(1 + Math.sin(n / 12 + 6 * share)) / 2]),
+  },
   { title: "Noise alone", snrDb: null, places: () => [[]] },
 ];
 
@@ -22,7 +26,10 @@ export function simulate(example, array, response, viewDeg) {
     .map((shares) => shares.map((share) => Math.round(10 * (low + (0.1 + 0.8 * share) * (high - low))) / 10));
   const amplitude = 10 ** (example.snrDb / 20);
   const matrices = trueDeg.map((angles) =>
-    covariance(positions.length, angles.map((angle) => steering(positions, response, angle, amplitude))),
+    covariance(
+      positions.length,
+      angles.map((angle) => steering(positions, response, angle, amplitude)),
+    ),
   );
   const part = (index) => matrices.map((matrix) => matrix.map((row) => row.map((entry) => entry[index])));
   return { trueDeg, body: { covariance: { real: part(0), imag: part(1) }, n_snapshots: N_SNAPSHOTS } };
@@ -77,8 +84,12 @@ function covariance(size, steerings) {
   const sums = range(size, () => range(size, () => [0, 0]));
   for (let n = 0; n < N_SNAPSHOTS; n++) {
     const signals = steerings.map(complexNormal);
-    const z = range(size, (m) => steerings.map((a, s) => times(a[m], signals[s])).reduce(plus, complexNormal()));
-    sums.forEach((row, i) => z.forEach(([real, imag], j) => (row[j] = plus(row[j], times(z[i], [real, -imag])))));
+    const z = range(size, (m) =>
+      steerings.map((a, s) => times(a[m], signals[s])).reduce(plus, complexNormal()),
+    );
+    sums.forEach((row, i) =>
+      z.forEach(([real, imag], j) => (row[j] = plus(row[j], times(z[i], [real, -imag])))),
+    );
   }
   return sums;
 }

@@ -18,7 +18,11 @@ export function field(title, control, hint) {
 /** An option is a value, or [value, text]. */
 export function select(props, options) {
   const pairs = options.map((option) => (Array.isArray(option) ? option : [option, option]));
-  return h("select", props, pairs.map(([value, text]) => h("option", { key: value, value }, text)));
+  return h(
+    "select",
+    props,
+    pairs.map(([value, text]) => h("option", { key: value, value }, text)),
+  );
 }
 
 export const textInput = (props) =>
@@ -27,13 +31,17 @@ export const textInput = (props) =>
 /** An optional value's schema, less the null. */
 export const plain = (schema) => ({ ...schema.anyOf?.[0], ...schema });
 
-/** The field for a JSON schema. Its value is text, and empty for the default. */
+/** The field for a JSON schema. Its value is text; if that is empty, it shows the default. */
 export function schemaField(name, schema, props) {
   const { type, enum: choices, default: usual, description } = plain(schema);
   props = { name, ...props };
   let control;
-  if (choices) control = select(props, choices.map((choice) => [choice === usual ? "" : choice, choice]));
-  else if (type === "boolean") control = select(props, [["", "no"], ["true", "yes"]]);
+  if (choices) control = select({ ...props, value: props.value || (usual ?? "") }, choices);
+  else if (type === "boolean")
+    control = select(props, [
+      ["", "no"],
+      ["true", "yes"],
+    ]);
   else if (type === "array") control = h("textarea", { rows: 2, placeholder: "One on each line", ...props });
   else control = textInput({ placeholder: usual, ...props });
   return field(label(name), control, description);

@@ -1,6 +1,9 @@
 // Numbers and times as text. What is unknown is a dash. Numbers are written as the commands write them.
 
-const known = (format) => (value, ...more) => (value == null ? "–" : format(value, ...more));
+const known =
+  (format) =>
+  (value, ...more) =>
+    value == null ? "–" : format(value, ...more);
 const minus = (text) => text.replace(/^-(?=[0.]*$)/, "").replace(/^-/, "−");
 
 export const fixed = known((value, digits) => minus(value.toFixed(digits)));
@@ -10,7 +13,8 @@ export const counted = (n, noun) => `${count(n)} ${noun}${n === 1 ? "" : "s"}`;
 export const percent = known((share) => `${fixed(100 * share, 1)}%`);
 export const degrees = known((value, digits) => `${digits == null ? short(value) : fixed(value, digits)}°`);
 export const error = known((value) => degrees(value, value >= 10 ? 1 : value >= 0.1 ? 2 : 3));
-export const stretches = (list) => list.map(([low, high]) => `${degrees(low)} to ${degrees(high)}`).join(", ");
+export const stretches = (list) =>
+  list.map(([low, high]) => `${degrees(low)} to ${degrees(high)}`).join(", ");
 
 function scaled(value, units) {
   const step = Math.min(Math.max(Math.floor(Math.log10(value) / 3), 0), units.length - 1);

@@ -32,9 +32,15 @@ export function watching(view) {
 
 /** After a change: read again all that may differ. */
 export async function refresh() {
-  const changing = [...entries.values()].filter((entry) => entry.everyMs !== ONCE);
-  for (const entry of changing) entry.readAt = -Infinity;
-  await Promise.all(changing.filter((entry) => watched.has(entry)).map(read));
+  markStale();
+  await Promise.all([...watched].filter(isStale).map(read));
+}
+
+/** It has not been read since the last change or the last move to another address. */
+export const isStale = (entry) => entry.readAt === -Infinity;
+
+function markStale() {
+  for (const entry of entries.values()) if (entry.everyMs !== ONCE) entry.readAt = -Infinity;
 }
 
 /** Why the page may be out of date, if it may. */
@@ -42,10 +48,9 @@ export const outage = () => [...watched].find((entry) => entry.error?.passing)?.
 
 function poll() {
   for (const entry of watched) {
-    const isFirst = entry.readAt === -Infinity;
     const waitMs = Math.max(entry.error?.passing ? RETRY_MS : entry.everyMs, entry.restMs);
     const isDue = !document.hidden && performance.now() - entry.readAt >= waitMs;
-    if (!entry.reading && (isFirst || isDue)) read(entry);
+    if (!entry.reading && (isStale(entry) || isDue)) read(entry);
   }
 }
 
@@ -66,4 +71,5 @@ async function read(entry) {
   redraw();
 }
 
+addEventListener("hashchange", markStale);
 setInterval(poll, 250);

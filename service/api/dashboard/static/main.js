@@ -59,7 +59,8 @@ function frame(view, content) {
         h("button.quiet", { onclick: signOut }, "Sign out"),
       ),
     ),
-    away && h("p.outage", { role: "alert" }, `${away.message} This page may be out of date; it keeps trying.`),
+    away &&
+      h("p.outage", { role: "alert" }, `${away.message} This page may be out of date; it keeps trying.`),
     h("main", { key: view.name }, content),
   ];
 }

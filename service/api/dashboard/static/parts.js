@@ -3,6 +3,7 @@
 import { say } from "./actions.js";
 import { h } from "./dom.js";
 import * as format from "./format.js";
+import { isStale } from "./live.js";
 
 const TONES = {
   ...{ completed: "good", online: "good", live: "good", running: "busy" },
@@ -18,7 +19,8 @@ export const when = (time) => h("time", { datetime: time, title: time }, format.
 
 export const deviceName = (name) => h("bdi.name", name);
 
-export const modelLink = (reference) => h("a", { href: `#/models/${reference.replace(":", "/")}` }, reference);
+export const modelLink = (reference) =>
+  h("a", { href: `#/models/${reference.replace(":", "/")}` }, reference);
 
 export const heading = (title, ...buttons) =>
   h("div.heading", h("h1", { tabindex: -1 }, title), h("div.buttons", buttons));
@@ -32,6 +34,10 @@ export function card(title, { hint, aside } = {}, ...content) {
 export const pending = ({ error }) =>
   error && !error.passing ? notice("bad", error.message) : h("p.loading", "Loading…");
 
+/** A list that is being read again may yet hold what was asked for. */
+export const missing = (list, noun) =>
+  isStale(list) ? pending(list) : notice("bad", `There is no such ${noun}.`);
+
 /** Each of `items` is [label, value, note]. */
 export const figures = (items) =>
   h(
@@ -39,7 +45,8 @@ export const figures = (items) =>
     items.map(([label, value, note]) => h("div", h("dt", label), h("dd", value), note && h("dd.hint", note))),
   );
 
-export const isWorseThanMusic = (scores) => scores?.mean_error_deg > MUSIC_RATIO * scores?.music_mean_error_deg;
+export const isWorseThanMusic = (scores) =>
+  scores?.mean_error_deg > MUSIC_RATIO * scores?.music_mean_error_deg;
 
 /** Two bars on the scale of the longer: the model's mean error over MUSIC's. */
 export function errorBars(scores) {
@@ -65,12 +72,16 @@ export function command(text) {
       say("The command is selected: copy it with the keyboard or the menu.");
     }
   };
-  return h("div.command", h("code", text), h("button.quiet", { type: "button", onclick: copy }, "Copy"));
+  // A line may break between words, but not at a flag's hyphens.
+  const words = text.split(" ").map((word, place) => [place > 0 && " ", h("span", word)]);
+  return h("div.command", h("code", words), h("button.quiet", { type: "button", onclick: copy }, "Copy"));
 }
 
 export function recipeList(recipe) {
-  const text = (value) => (typeof value === "string" ? value : JSON.stringify(value, null, 1));
-  const row = ([name, value]) => h("div", h("dt", name), h("dd", text(value).slice(0, 500)));
-  const given = Object.entries(recipe).filter(([, value]) => value !== null);
+  const text = (value) => (typeof value === "string" ? value : JSON.stringify(value));
+  const row = ([name, value]) =>
+    h("div", h("dt", name), h("dd", text(value).replace(/(?<=^.{300}).+/s, "…")));
+  const { grid, ...others } = recipe;
+  const given = Object.entries({ ...others, ...grid }).filter(([, value]) => value !== null);
   return h("details.card", h("summary", "Recipe"), h("dl.recipe", given.map(row)));
 }

@@ -12,7 +12,10 @@ export function table(title, columns, rows, { key, pageSize = 25, isCurrent }) {
   const state = states.get(title);
   const sortBy = columns.find((column) => column.title === state.by)?.sortBy;
   const page = Math.min(state.page, Math.max(Math.ceil(rows.length / pageSize) - 1, 0));
-  const shown = (sortBy ? sorted(rows, sortBy, state.sign) : rows).slice(page * pageSize, (page + 1) * pageSize);
+  const shown = (sortBy ? sorted(rows, sortBy, state.sign) : rows).slice(
+    page * pageSize,
+    (page + 1) * pageSize,
+  );
   const line = (row) =>
     h(
       "tr",
@@ -25,7 +28,13 @@ export function table(title, columns, rows, { key, pageSize = 25, isCurrent }) {
       h(
         "table",
         { "aria-label": title },
-        h("thead", h("tr", columns.map((column) => header(column, state)))),
+        h(
+          "thead",
+          h(
+            "tr",
+            columns.map((column) => header(column, state)),
+          ),
+        ),
         h("tbody", shown.map(line)),
       ),
     ),

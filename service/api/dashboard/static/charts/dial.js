@@ -19,7 +19,8 @@ export const ray = (angleDeg, from, to) => `M${place(angleDeg, from)}L${place(an
 
 /** In two halves, since one SVG arc cannot close a circle. */
 function turn(fromDeg, toDeg, radius) {
-  const arcTo = (end) => `A${radius * RADIUS} ${radius * RADIUS} 0 0 ${+(toDeg < fromDeg)} ${place(end, radius)}`;
+  const arcTo = (end) =>
+    `A${radius * RADIUS} ${radius * RADIUS} 0 0 ${+(toDeg < fromDeg)} ${place(end, radius)}`;
   return arcTo((fromDeg + toDeg) / 2) + arcTo(toDeg);
 }
 
@@ -44,7 +45,9 @@ export function dial(title, anglesDeg, rings, ...content) {
     h("path.face", { d: sector(-reach, reach, 0, 1) }),
     rings.map(([radius]) => h("path.grid", { d: `M${place(-reach, radius)}${turn(-reach, reach, radius)}` })),
     h("path.grid", { d: spokes.map((angle) => ray(angle, 0, 1)).join("") }),
-    h("path.rim", { d: `M${place(-reach, 1)}${turn(-reach, reach, 1)}${ticks.map((a) => ray(a, 1, 1.025)).join("")}` }),
+    h("path.rim", {
+      d: `M${place(-reach, 1)}${turn(-reach, reach, 1)}${ticks.map((a) => ray(a, 1, 1.025)).join("")}`,
+    }),
     spokes.map(angleLabel),
     content,
     rings.map(([radius, text]) => h("text.ring", { x: radius * RADIUS, y: 13 }, text)),

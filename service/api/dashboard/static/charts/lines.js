@@ -13,8 +13,9 @@ const pointer = { chart: null, share: 0 };
 /**
  * A series is `{name, class, hue, points, scatter}` with points [x, y] in the order of x.
  * An axis is `{title, format, scale, include}`; `include` lists values that it must span.
+ * `shaded` lists stretches of x to grey out.
  */
-export function lineChart(title, allSeries, x, y, { onpick, markX } = {}) {
+export function lineChart(title, allSeries, x, y, { onpick, markX, shaded = [] } = {}) {
   const series = allSeries
     .map((each) => ({ ...each, points: thinned(each.points.filter((point) => point[1] != null)) }))
     .filter((each) => each.points.length);
@@ -33,7 +34,7 @@ export function lineChart(title, allSeries, x, y, { onpick, markX } = {}) {
   const events = {
     onpointermove: point,
     onpointerdown: point,
-    onpointerleave: () => change(pointer, { chart: null }),
+    onpointerleave: (event) => event.pointerType !== "touch" && change(pointer, { chart: null }),
     onclick: onpick && ((event) => onpick(nearest(shareOf(event)))),
   };
   return h(
@@ -44,6 +45,9 @@ export function lineChart(title, allSeries, x, y, { onpick, markX } = {}) {
       h(
         "svg",
         { role: "img", "aria-label": title },
+        shaded.map(([low, high]) =>
+          h("rect.shade", { x: `${left(low)}%`, width: `${left(high) - left(low)}%`, height: "100%" }),
+        ),
         yScale.ticks.map((tick) => [
           h("line.grid", { x2: "100%", y1: `${top(tick)}%`, y2: `${top(tick)}%` }),
           h("text.y", { x: -8, y: `${top(tick)}%` }, yText(tick)),
@@ -51,7 +55,11 @@ export function lineChart(title, allSeries, x, y, { onpick, markX } = {}) {
         xScale.ticks.map((tick) => h("text.x", { x: `${left(tick)}%`, y: "100%", dy: 18 }, xText(tick))),
         markX != null && upright(markX),
         pointedX != null && upright(pointedX),
-        h("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none" }, series.map((s) => trace(s, left, top))),
+        h(
+          "svg",
+          { viewBox: "0 0 100 100", preserveAspectRatio: "none" },
+          series.map((s) => trace(s, left, top)),
+        ),
       ),
       pointedX != null && reading(`${x.title}: ${xText(pointedX)}`, series, pointedX, left(pointedX), yText),
     ),
@@ -59,9 +67,14 @@ export function lineChart(title, allSeries, x, y, { onpick, markX } = {}) {
   );
 }
 
-export const swatch = (series) => h("i.swatch", { class: series.class, "--hue": series.hue });
+export const swatch = (series) =>
+  h(series.scatter ? "i.swatch.dot" : "i.swatch", { class: series.class, "--hue": series.hue });
 
-export const legend = (series) => h("ul.legend", series.map((each) => h("li", swatch(each), each.name)));
+export const legend = (series) =>
+  h(
+    "ul.legend",
+    series.map((each) => h("li", swatch(each), each.name)),
+  );
 
 const closerBy = (distance) => (best, next) => (distance(next) < distance(best) ? next : best);
 

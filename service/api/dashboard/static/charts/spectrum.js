@@ -31,8 +31,12 @@ export function spectrumDial(estimate, music, trueDeg = []) {
       h("path.own.line", { d: outline(estimate.spectrum) }),
     ],
     music?.spectrum && h("path.reference.line", { d: outline(music.spectrum) }),
-    found.length > 0 && estimate.interval_deg && h("path.interval", { d: sector(...estimate.interval_deg, 0, 1) }),
+    found.length > 0 &&
+      estimate.interval_deg &&
+      h("path.interval", { d: sector(...estimate.interval_deg, 0, 1) }),
     found.map((angle) => h("path.needle", { d: ray(angle, 0, 1) })),
-    trueDeg.map((angle) => h("path.truth", { d: `M${place(angle, 1)}L${place(angle - 1.5, 1.05)}L${place(angle + 1.5, 1.05)}Z` })),
+    trueDeg.map((angle) =>
+      h("path.truth", { d: `M${place(angle, 1)}L${place(angle - 1.5, 1.05)}L${place(angle + 1.5, 1.05)}Z` }),
+    ),
   );
 }

@@ -13,49 +13,52 @@ const angle = (value) => degrees(value, 1);
 const isFound = (estimate) => estimate?.angle_deg != null && estimate.detected !== false;
 
 export function answerCard(input, outcome) {
-  const { answer, fault, isPending } = outcome ?? {};
-  const save = () => saveFile("estimates.json", new Blob([JSON.stringify(answer)], { type: "application/json" }));
-  const hint = isPending ? "Estimating…" : input ? input.note : "Boresight points up, and angles turn counter-clockwise.";
+  const { answer, music, row, fault, isPending } = outcome ?? {};
+  const item = answer?.estimates[row];
+  const refusal = fault?.message ?? item?.error?.detail;
+  const [estimate, byMusic, trueDeg] = [refusal ? null : item, music?.estimates[row], input?.trueDeg?.[row]];
+  const save = () =>
+    saveFile("estimates.json", new Blob([JSON.stringify(answer)], { type: "application/json" }));
+  const hint = isPending
+    ? "Estimating…"
+    : input
+      ? input.note
+      : "Boresight points up, and angles turn counter-clockwise.";
   return h(
     "div.stack.answer",
     { "aria-busy": Boolean(isPending) },
     card(
       input?.title ?? "No captures yet",
       { hint, aside: answer && h("button.quiet", { onclick: save }, "Save JSON") },
-      fault && h("p.notice.bad", { role: "alert" }, fault.message),
-      answer ? chosenEstimate(input, outcome) : dial("No spectrum yet", [], [[0.25], [0.5], [0.75]]),
+      h(
+        "div.verdict",
+        h("output", headline(estimate)),
+        estimate && figures(facts(estimate, byMusic, trueDeg)),
+      ),
+      refusal && h("p.notice.bad", { role: "alert" }, refusal),
+      estimate?.warnings.map((warning) => notice("warn", warning.message)),
+      estimate ? spectrumDial(estimate, byMusic, trueDeg) : dial("No spectrum", [], [[0.25], [0.5], [0.75]]),
+      legend(estimate ? keys(answer.model, estimate, byMusic, trueDeg) : []),
     ),
     answer?.estimates.length > 1 && trackCard(outcome),
   );
 }
 
-function chosenEstimate(input, { answer, music, row }) {
-  const [estimate, byMusic, trueDeg] = [answer.estimates[row], music?.estimates[row], input.trueDeg?.[row]];
-  if (estimate.error) return notice("bad", estimate.error.detail);
-  const keys = [
-    estimate.spectrum && { name: answer.model ?? "Spectrum", class: "own" },
+const keys = (model, estimate, byMusic, trueDeg) =>
+  [
+    estimate.spectrum && { name: model ?? "Spectrum", class: "own" },
     byMusic?.spectrum && { name: "MUSIC", class: "reference" },
     isFound(estimate) && { name: "Angle and 90% interval", class: "needle" },
     trueDeg?.length && { name: "True angle", class: "truth" },
-  ];
-  return h(
-    "div.stack",
-    h("div.verdict", headline(estimate), figures(facts(estimate, byMusic, trueDeg))),
-    estimate.warnings.map((warning) => notice("warn", warning.message)),
-    spectrumDial(estimate, byMusic, trueDeg),
-    legend(keys.filter(Boolean)),
-  );
-}
+  ].filter(Boolean);
 
 function headline(estimate) {
-  if (!isFound(estimate)) return h("output", h("b", "No source"), h("span.hint", "Nothing stands out from the noise."));
+  const lines = (large, small) => [h("b", large), " ", h("span.hint", small)];
+  if (!estimate) return lines("–", "The angle and its 90% interval");
+  if (!isFound(estimate)) return lines("No source", "Nothing stands out from the noise.");
   const [low, high] = estimate.interval_deg ?? [];
-  const digits = high - low < 0.5 ? 2 : 1;
-  return h(
-    "output",
-    h("b", degrees(estimate.angle_deg, digits)),
-    low != null && h("span.hint", `90% interval ${degrees(low, digits)} to ${degrees(high, digits)}`),
-  );
+  const text = (value) => degrees(value, high - low < 0.5 ? 2 : 1);
+  return lines(text(estimate.angle_deg), low != null && `90% interval ${text(low)} to ${text(high)}`);
 }
 
 function facts(estimate, byMusic, trueDeg) {
@@ -63,7 +66,7 @@ function facts(estimate, byMusic, trueDeg) {
   const own = [
     estimate.bearing_deg != null && ["Compass bearing", angle(estimate.bearing_deg)],
     estimate.sources.length > 1 && ["Other sources", angles(estimate.sources.slice(1))],
-    ["Confidence", percent(estimate.confidence)],
+    ["Confidence", estimate.confidence > 0.999 ? "> 99.9%" : percent(estimate.confidence)],
     estimate.snr_db != null && ["SNR", `${fixed(estimate.snr_db, 1)} dB`],
   ];
   return [
@@ -74,13 +77,22 @@ function facts(estimate, byMusic, trueDeg) {
 }
 
 function trackCard(outcome) {
-  const { answer: { estimates }, music, row } = outcome;
+  const {
+    answer: { estimates },
+    music,
+    row,
+  } = outcome;
   const points = (list) => list.map((each, index) => [index + 1, isFound(each) ? each.angle_deg : null]);
   const series = [
     music && { name: "MUSIC", class: "reference", scatter: true, points: points(music.estimates) },
     { name: outcome.answer.model ?? "Angle", class: "own", scatter: true, points: points(estimates) },
   ].filter(Boolean);
-  const x = { title: "Capture", format: count, include: [1, estimates.length], scale: (ends) => linearScale(ends, { tight: true, leastStep: 1 }) };
+  const x = {
+    title: "Capture",
+    format: count,
+    include: [1, estimates.length],
+    scale: (ends) => linearScale(ends, { tight: true, leastStep: 1 }),
+  };
   const show = (number) => change(outcome, { row: number - 1 });
   const { file, time_s: seconds } = estimates[row];
   const hint = [

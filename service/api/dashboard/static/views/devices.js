@@ -15,12 +15,16 @@ import { firstSteps } from "./first-steps.js";
 const STATUSES = ["refused", "slow", "offline", "online", "revoked"]; // trouble first
 const hasStatus = (status) => (device) => device.status === status;
 const FILTERS = {
-  All: { test: () => true },
-  Online: { test: hasStatus("online"), tone: "good" },
-  Offline: { test: hasStatus("offline") },
-  Slow: { test: hasStatus("slow"), tone: "warn" },
-  Refused: { test: hasStatus("refused"), tone: "bad" },
-  "Worse than MUSIC": { test: (device) => device.status !== "revoked" && isWorseThanMusic(device.scores), tone: "warn" },
+  All: { test: () => true, meaning: "enrolled" },
+  Online: { test: hasStatus("online"), tone: "good", meaning: "ready or at work" },
+  Offline: { test: hasStatus("offline"), meaning: "not asking for work" },
+  Slow: { test: hasStatus("slow"), tone: "warn", meaning: "missed a deadline" },
+  Refused: { test: hasStatus("refused"), tone: "bad", meaning: "last task failed" },
+  "Worse than MUSIC": {
+    test: (device) => device.status !== "revoked" && isWorseThanMusic(device.scores),
+    tone: "warn",
+    meaning: "by over a tenth",
+  },
 };
 const MOST_STRETCHES = 6;
 
@@ -29,7 +33,8 @@ const state = { filter: "All", search: "", array: null };
 export function devicesView() {
   const devices = watch("admin/devices");
   if (!devices.data) return [heading("Devices"), pending(devices)];
-  if (!devices.data.length) return [heading("Devices"), h("div.stack", firstSteps("No devices yet"), enrollmentCard())];
+  if (!devices.data.length)
+    return [heading("Devices"), h("div.stack", firstSteps("No devices yet"), enrollmentCard())];
   return [
     heading("Devices"),
     h(
@@ -47,10 +52,18 @@ function narrow(values) {
 }
 
 function filterTiles(devices) {
-  const tile = ([name, { test, tone }]) => {
+  const tile = ([name, { test, tone, meaning }]) => {
     const n = devices.filter(test).length;
     const props = { "aria-pressed": state.filter === name, onclick: () => narrow({ filter: name }) };
-    return h("button.tile", props, h("span", name), " ", h("b", { class: n > 0 && tone }, format.count(n)));
+    return h(
+      "button.tile",
+      props,
+      h("span", name),
+      " ",
+      h("b", { class: n > 0 && tone }, format.count(n)),
+      " ",
+      h("small", meaning),
+    );
   };
   return h("div.tiles", { role: "group", "aria-label": "Show only" }, Object.entries(FILTERS).map(tile));
 }
@@ -58,7 +71,8 @@ function filterTiles(devices) {
 /** Devices of different arrays never train together, so each array has a picture of its own. */
 function coverageCard(devices) {
   const reporting = devices.filter((device) => device.covered_deg?.length && device.status !== "revoked");
-  if (!reporting.length) return card("Coverage", {}, h("p.chart-empty", "Devices report their angles in their first round."));
+  if (!reporting.length)
+    return card("Coverage", {}, h("p.chart-empty", "Devices report their angles in their first round."));
   const arrays = [...new Set(reporting.map((device) => device.array))];
   const array = arrays.includes(state.array) ? state.array : arrays[0];
   const shown = reporting.filter((device) => device.array === array);
@@ -76,7 +90,8 @@ function coverageCard(devices) {
 
 function listCard(devices) {
   const wanted = state.search.trim().toLowerCase();
-  const isFound = (device) => [device.name, device.array, device.reason].some((text) => text?.toLowerCase().includes(wanted));
+  const isFound = (device) =>
+    [device.name, device.array, device.reason].some((text) => text?.toLowerCase().includes(wanted));
   const shown = devices
     .filter((device) => FILTERS[state.filter].test(device) && isFound(device))
     .sort((a, b) => STATUSES.indexOf(a.status) - STATUSES.indexOf(b.status));
@@ -90,7 +105,9 @@ function listCard(devices) {
   return card(
     state.filter === "All" ? "All devices" : state.filter,
     { hint: "Errors are on each device's held-out captures, from its last report.", aside: search },
-    shown.length ? table("Devices", columns(devices), shown, { key: (device) => device.name }) : h("p.chart-empty", "No device fits."),
+    shown.length
+      ? table("Devices", columns(devices), shown, { key: (device) => device.name })
+      : h("p.chart-empty", "No device fits."),
   );
 }
 
@@ -99,9 +116,9 @@ export function reportColumns(devices) {
   const isWide = devices.some((device) => device.covered_deg?.some(([low, high]) => low < -90 || high > 90));
   const music = (device) => device.scores?.music_mean_error_deg;
   return [
-    { title: "Captures", class: "number", cell: (d) => format.count(d.n_captures), sortBy: (d) => d.n_captures },
+    { title: "Captures", cell: (d) => format.count(d.n_captures), sortBy: (d) => d.n_captures },
     { title: "Mean error", cell: (d) => errorBars(d.scores), sortBy: (d) => d.scores?.mean_error_deg },
-    { title: "MUSIC", class: "number", cell: (d) => format.error(music(d)), sortBy: music },
+    { title: "MUSIC", cell: (d) => format.error(music(d)), sortBy: music },
     { title: "Coverage", cell: (d) => coverageStrip(d.covered_deg, isWide ? 180 : 90) },
   ];
 }
@@ -116,7 +133,10 @@ const columns = (devices) => [
   },
   {
     title: "Array",
-    cell: (d) => [h("span.clipped", { title: d.array }, d.array ?? "–"), d.band_hz && h("p.hint", format.band(d.band_hz))],
+    cell: (d) => [
+      h("span.clipped", { title: d.array }, d.array ?? "–"),
+      d.band_hz && h("p.hint", format.band(d.band_hz)),
+    ],
     sortBy: (d) => d.array,
   },
   ...reportColumns(devices),

@@ -5,15 +5,28 @@ import { call, modelRoute, request } from "../api.js";
 import { h } from "../dom.js";
 import * as format from "../format.js";
 import { watch } from "../live.js";
-import { badge, card, deviceName, errorBars, figures, heading, modelLink, notice, pending, recipeList, when } from "../parts.js";
+import {
+  badge,
+  card,
+  deviceName,
+  errorBars,
+  figures,
+  heading,
+  missing,
+  modelLink,
+  pending,
+  recipeList,
+  when,
+} from "../parts.js";
 import { table } from "../table.js";
 import { reportColumns } from "./devices.js";
 import { firstSteps } from "./first-steps.js";
 import { responseCard } from "./response.js";
 
 export function modelsView([name, version]) {
-  const { data: models, ...reading } = watch("admin/models");
-  if (!models?.length) return [heading("Models"), models ? firstSteps("No models yet") : pending(reading)];
+  const list = watch("admin/models");
+  const models = list.data;
+  if (!models?.length) return [heading("Models"), models ? firstSteps("No models yet") : pending(list)];
   const chosen = name ? models.find((model) => model.model === `${name}:${version}`) : usualModel(models);
   const options = { key: (model) => model.model, pageSize: 8, isCurrent: (model) => model === chosen };
   return [
@@ -25,28 +38,38 @@ export function modelsView([name, version]) {
         { hint: "The live version of a name answers its estimates. Scores are on held-out captures." },
         table("Versions", columns(models), models, options),
       ),
-      chosen ? details(chosen) : notice("bad", "There is no such model."),
+      chosen ? details(chosen) : missing(list, "model"),
     ),
   ];
 }
 
 /** The one that /estimate takes by default, or else any that is live. */
 export const usualModel = (models) =>
-  models.find((model) => model.live && model.name === "default") ?? models.find((model) => model.live) ?? models[0];
+  models.find((model) => model.live && model.name === "default") ??
+  models.find((model) => model.live) ??
+  models[0];
 
 function columns(models) {
   const score = (title, name, text) => ({
     title,
-    class: "number",
     cell: (model) => text(model.scores?.[name]),
     sortBy: (model) => model.scores?.[name],
   });
   const actions = (model) => [
-    !model.live && promoteButton(model, models.find((other) => other.live && other.name === model.name)),
+    !model.live &&
+      promoteButton(
+        model,
+        models.find((other) => other.live && other.name === model.name),
+      ),
     downloadButton(model),
   ];
   return [
-    { title: "Model", class: "lead", cell: (m) => [modelLink(m.model), " ", m.live && badge("live")], sortBy: (m) => m.model },
+    {
+      title: "Model",
+      class: "lead",
+      cell: (m) => [modelLink(m.model), " ", m.live && badge("live")],
+      sortBy: (m) => m.model,
+    },
     { title: "Architecture", cell: (m) => m.architecture, sortBy: (m) => m.architecture },
     { title: "Mean error", cell: (m) => errorBars(m.scores), sortBy: (m) => m.scores?.mean_error_deg },
     score("MUSIC", "music_mean_error_deg", format.error),
@@ -76,7 +99,10 @@ function downloadButton(model, device) {
   const query = device ? `?${new URLSearchParams({ device })}` : "";
   const suffix = device ? `-${device.replace(/[^\p{L}\p{N}_-]+/gu, "_")}` : "";
   const work = async () =>
-    saveFile(`${model.name}-${model.version}${suffix}.onnx`, await request("GET", `${modelRoute(model)}/onnx${query}`));
+    saveFile(
+      `${model.name}-${model.version}${suffix}.onnx`,
+      await request("GET", `${modelRoute(model)}/onnx${query}`),
+    );
   const label = `Download ${model.model}${device ? ` for ${device}` : ""}`;
   return h("button.quiet", { onclick: () => act({ work }), "aria-label": label }, "Download");
 }
@@ -100,10 +126,26 @@ function details(model) {
         ),
       ),
       figures([
-        ["Array", h("span.clipped", { title: model.array }, model.array), model.band_hz && format.band(model.band_hz)],
-        ["Grid", format.stretches([[grid.start_deg, grid.stop_deg]]), `in steps of ${format.degrees(grid.step_deg)}`],
-        ["Trained on", format.stretches(model.covered_deg.slice(0, 1)) || "–", format.stretches(model.covered_deg.slice(1))],
-        ["Calibration", model.per_device ? "per device" : "shared", model.per_device && full && format.counted(full.calibrated.length, "device")],
+        [
+          "Array",
+          h("span.clipped", { title: model.array }, model.array),
+          model.band_hz && format.band(model.band_hz),
+        ],
+        [
+          "Grid",
+          format.stretches([[grid.start_deg, grid.stop_deg]]),
+          `in steps of ${format.degrees(grid.step_deg)}`,
+        ],
+        [
+          "Trained on",
+          format.stretches(model.covered_deg.slice(0, 1)) || "–",
+          format.stretches(model.covered_deg.slice(1)),
+        ],
+        [
+          "Calibration",
+          model.per_device ? "per device" : "shared",
+          model.per_device && full && format.counted(full.calibrated.length, "device"),
+        ],
         ["File", format.bytes(model.size_bytes), "ONNX"],
       ]),
     ),
@@ -115,14 +157,31 @@ function details(model) {
 function devicesCard(model) {
   const calibrated = new Set(model.calibrated);
   const reported = new Set(model.devices.map((device) => device.name));
-  const devices = model.devices.concat(model.calibrated.filter((name) => !reported.has(name)).map((name) => ({ name })));
+  const devices = model.devices.concat(
+    model.calibrated.filter((name) => !reported.has(name)).map((name) => ({ name })),
+  );
   const earlier = (device) => device.live_scores?.mean_error_deg;
   const columns = [
     { title: "Name", class: "lead", cell: (d) => deviceName(d.name), sortBy: (d) => d.name },
     ...reportColumns(devices),
-    { title: "Live model then", class: "number", cell: (d) => format.error(earlier(d)), sortBy: earlier },
-    model.per_device && { title: "Actions", class: "actions", cell: (d) => calibrated.has(d.name) && downloadButton(model, d.name) },
+    devices.some(earlier) && {
+      title: "Live model before",
+      cell: (d) => format.error(earlier(d)),
+      sortBy: earlier,
+    },
+    model.per_device && {
+      title: "Actions",
+      class: "actions",
+      cell: (d) => calibrated.has(d.name) && downloadButton(model, d.name),
+    },
   ].filter(Boolean);
   const hint = model.per_device && "A device's download has its calibration built in.";
-  return devices.length > 0 && card("By device", { hint }, table("Scores by device", columns, devices, { key: (d) => d.name, pageSize: 10 }));
+  return (
+    devices.length > 0 &&
+    card(
+      "By device",
+      { hint },
+      table("Scores by device", columns, devices, { key: (d) => d.name, pageSize: 10 }),
+    )
+  );
 }

@@ -7,7 +7,17 @@ import { counted } from "../format.js";
 import { ONCE, refresh, watch } from "../live.js";
 import { pending } from "../parts.js";
 
-const FIRST = ["model", "array", "rounds", "min_devices", "architecture", "algorithm", "calibration", "init_from"];
+const FIRST = [
+  "model",
+  "array",
+  "rounds",
+  "min_devices",
+  "architecture",
+  "algorithm",
+  "calibration",
+  "init_from",
+];
+const INHERITED = ["array", "architecture", "calibration"];
 const HINTS = {
   min_devices: "The run waits until so many are online.",
   architecture: "manifold learns the array's response; cnn is the paper's network.",
@@ -28,11 +38,15 @@ export function runForm(runs, query) {
     Object.assign(state, { draft: query.toString(), values: textsOf(recipe, schemas), fault: null });
   }
   const draw = (name) =>
-    schemaField(name, { description: HINTS[name], ...schemas[name] }, {
-      value: state.values[name] ?? "",
-      "aria-invalid": state.fault?.name === name,
-      oninput: ({ target }) => change(state.values, { [name]: target.value }),
-    });
+    schemaField(
+      name,
+      { description: HINTS[name], ...withSource(name, schemas[name]) },
+      {
+        value: state.values[name] ?? "",
+        "aria-invalid": state.fault?.name === name,
+        oninput: ({ target }) => change(state.values, { [name]: target.value }),
+      },
+    );
   return h(
     "form.card.run-form",
     { onsubmit: (event) => start(event, schemas) },
@@ -41,7 +55,12 @@ export function runForm(runs, query) {
     h(
       "details",
       h("summary", "More settings"),
-      h("div.fields", Object.keys(schemas).filter((name) => !FIRST.includes(name)).map(draw)),
+      h(
+        "div.fields",
+        Object.keys(schemas)
+          .filter((name) => !FIRST.includes(name))
+          .map(draw),
+      ),
     ),
     state.fault && h("p.notice.bad", { role: "alert" }, state.fault.message),
     h(
@@ -54,11 +73,18 @@ export function runForm(runs, query) {
 
 /** The recipe's fields, with the grid's three in place of the grid. */
 function fieldsOf({ paths, components }) {
-  const { grid, ...fields } = paths["/admin/runs"].post.requestBody.content["application/json"].schema.properties;
+  const { grid, ...fields } =
+    paths["/admin/runs"].post.requestBody.content["application/json"].schema.properties;
   for (const [name, schema] of Object.entries(components.schemas.Grid.properties)) {
     fields[`grid_${name}`] = { ...schema, description: name === "start_deg" ? grid.description : null };
   }
   return fields;
+}
+
+/** A run that goes on from a model takes these from it, and not from the defaults. */
+function withSource(name, schema) {
+  if (!state.values.init_from?.trim() || !INHERITED.includes(name)) return schema;
+  return { ...schema, default: null, enum: schema.enum && [["", "as its source"], ...schema.enum] };
 }
 
 function arrayCounts(devices) {
@@ -70,18 +96,23 @@ function arrayCounts(devices) {
 const commonestArray = (devices) => arrayCounts(devices)[0]?.[0];
 
 function fleetSentence(online) {
-  const parts = arrayCounts(online).slice(0, 3).map(([array, n]) => `${counted(n, "device")} of ${array}`);
+  const parts = arrayCounts(online)
+    .slice(0, 3)
+    .map(([array, n]) => `${counted(n, "device")} of ${array}`);
   return online.length ? `Online now: ${parts.join(", ")}.` : "No device is online, so the run will wait.";
 }
 
 function textsOf({ grid = {}, ...recipe }, schemas) {
   for (const [name, value] of Object.entries(grid)) recipe[`grid_${name}`] = value;
   // A default that depends on other fields must be stated, or the copy would differ from the run.
-  const isUsual = recipe.architecture !== "cnn" && recipe.algorithm !== "scaffold";
-  const isNeeded = ([name, value]) =>
-    value != null && (value !== schemas[name]?.default || (!isUsual && plain(schemas[name]).type.match(/number|integer/)));
+  const isUsual = recipe.architecture !== "cnn" && recipe.algorithm !== "scaffold" && !recipe.init_from;
+  const isNeeded = ([name, value]) => value != null && (!isUsual || value !== schemas[name].default);
   const text = (value) => (Array.isArray(value) ? value.join("\n") : String(value));
-  return Object.fromEntries(Object.entries(recipe).filter(isNeeded).map(([name, value]) => [name, text(value)]));
+  return Object.fromEntries(
+    Object.entries(recipe)
+      .filter(isNeeded)
+      .map(([name, value]) => [name, text(value)]),
+  );
 }
 
 /** Text that is no number is sent as it is, and the coordinator names the field. */
@@ -93,7 +124,11 @@ function recipeOf(values, schemas) {
     const number = Number(text.replace("−", "-"));
     const { type } = plain(schemas[name]);
     let value = text;
-    if (type === "array") value = text.split("\n").map((line) => line.trim()).filter(Boolean);
+    if (type === "array")
+      value = text
+        .split("\n")
+        .map((line) => line.trim())
+        .filter(Boolean);
     else if (type === "boolean") value = text === "true";
     else if (type !== "string" && Number.isFinite(number)) value = number;
     if (name.startsWith("grid_")) (recipe.grid ??= {})[name.slice("grid_".length)] = value;
@@ -114,7 +149,7 @@ async function start(event, schemas) {
     const words = message.replace("grid.", "grid_").split(/\W+/);
     const name = code === "model_conflict" ? "model" : words.find((word) => Object.hasOwn(schemas, word));
     state.fault = { message, name };
-    const control = event.target.elements.namedItem(name);
+    const control = event.target.elements.namedItem(name ?? "");
     control?.closest("details")?.setAttribute("open", "");
     control?.focus();
   }

@@ -54,7 +54,8 @@ function watchRounds(run) {
 function summary(run, rounds, scores) {
   const { recipe } = run;
   const done = Math.max(run.rounds_completed, rounds.length);
-  const seconds = ((run.finished_at ? Date.parse(run.finished_at) : Date.now()) - Date.parse(run.created_at)) / 1000;
+  const seconds =
+    ((run.finished_at ? Date.parse(run.finished_at) : Date.now()) - Date.parse(run.created_at)) / 1000;
   const traffic = rounds.reduce((sum, round) => sum + round.bytes_down + round.bytes_up, 0);
   const last = rounds.at(-1);
   return h(
@@ -77,11 +78,23 @@ function summary(run, rounds, scores) {
     run.reason && notice(REASON_TONES[run.status], run.reason),
     run.warnings.map((warning) => notice("warn", warning)),
     figures([
-      ["Mean error", format.error(scores?.mean_error_deg), `MUSIC ${format.error(scores?.music_mean_error_deg)}`],
-      ["Rounds", `${format.count(done)} of ${format.count(recipe.rounds)}`, `in ${format.duration(Math.max(seconds, 0))}`],
+      [
+        "Mean error",
+        format.error(scores?.mean_error_deg),
+        `MUSIC ${format.error(scores?.music_mean_error_deg)}`,
+      ],
+      [
+        "Rounds",
+        `${format.count(done)} of ${format.count(recipe.rounds)}`,
+        `in ${format.duration(Math.max(seconds, 0))}`,
+      ],
       ["Devices", format.count(last?.n_devices), last && format.counted(last.n_captures, "capture")],
       ["Traffic", format.bytes(traffic), "down and up"],
-      ["Model", run.model ? modelLink(run.model) : "–", run.model && (run.went_live ? "went live" : "held back")],
+      [
+        "Model",
+        run.model ? modelLink(run.model) : "–",
+        run.model && (run.went_live ? "went live" : "held back"),
+      ],
     ]),
   );
 }
@@ -108,7 +121,9 @@ function errorCard(run, scores) {
 }
 
 function lossCard(run, rounds) {
-  const series = [{ name: "Loss", class: "own", marked: true, points: rounds.map((r) => [r.number, r.loss]) }];
+  const series = [
+    { name: "Loss", class: "own", marked: true, points: rounds.map((r) => [r.number, r.loss]) },
+  ];
   return card(
     "Loss",
     { hint: "On training captures" },

@@ -3,7 +3,7 @@
 import { change, h } from "../dom.js";
 import { error } from "../format.js";
 import { watch } from "../live.js";
-import { badge, heading, notice, pending, when } from "../parts.js";
+import { badge, heading, missing, pending, when } from "../parts.js";
 import { firstSteps } from "./first-steps.js";
 import { runForm } from "./run-form.js";
 import { runDetails } from "./run.js";
@@ -16,11 +16,12 @@ export function runsView([id], query) {
   if (id === "new") return [heading("New run"), runs.data ? runForm(runs.data, query) : pending(runs)];
   return [
     heading("Runs", h("a.button.primary", { href: "#/runs/new" }, "New run")),
-    !runs.data ? pending(runs) : runs.data.length ? listAndRun(runs.data, id) : firstSteps("No runs yet"),
+    !runs.data ? pending(runs) : runs.data.length ? listAndRun(runs, id) : firstSteps("No runs yet"),
   ];
 }
 
-function listAndRun(runs, id) {
+function listAndRun(list, id) {
+  const runs = list.data;
   const chosen = id ? runs.find((run) => String(run.id) === id) : runs[0];
   const item = (run) =>
     h(
@@ -34,7 +35,12 @@ function listAndRun(runs, id) {
   const more = h("button.quiet", { onclick: () => change(state, { shown: 2 * state.shown }) }, "Older runs");
   return h(
     "div.beside",
-    h("nav.run-list", { "aria-label": "Runs" }, runs.slice(0, state.shown).map(item), runs.length > state.shown && more),
-    chosen ? runDetails(chosen) : h("div", notice("bad", "There is no such run.")),
+    h(
+      "nav.run-list",
+      { "aria-label": "Runs" },
+      runs.slice(0, state.shown).map(item),
+      runs.length > state.shown && more,
+    ),
+    chosen ? runDetails(chosen) : h("div", missing(list, "run")),
   );
 }

@@ -26,6 +26,7 @@ export function signInView() {
       { onsubmit },
       h("h1.brand", h("img", { src: "dashboard/icon.svg", alt: "" }), "FedDoA"),
       h("p.hint", "Direction finding, learned across a fleet of arrays."),
+      h("input", { hidden: true, autocomplete: "username", value: "admin" }), // for password managers
       field("Admin token", token, where),
       state.fault && h("p.notice.bad", { role: "alert" }, state.fault),
       h("button.primary", "Sign in"),

@@ -9,11 +9,11 @@ import { heading, pending } from "../parts.js";
 import { answerCard } from "./answer.js";
 import { usualModel } from "./models.js";
 
-const ESTIMATORS = [["music", "MUSIC"], ["root-music", "root-MUSIC"], ["esprit", "ESPRIT"], ["capon", "Capon"], ["bartlett", "Bartlett"]];
 const OWN_FIELDS = ["model", "estimator", "array", "device", "sources", "spectrum", "partial"];
 const CLASSICAL_FIELDS = ["forward_backward", "smoothing"];
 
 const state = {
+  isChosen: false, // until then, the estimator follows the live model
   linked: null, // the model that the address named last
   model: null,
   estimator: null, // in place of a model
@@ -25,18 +25,24 @@ const state = {
 let asking = new AbortController();
 
 export function tryView(_, query) {
-  const { data: models, ...reading } = watch("admin/models", 5000);
-  if (!models) return [heading("Try it"), pending(reading)];
+  const [list, description] = [watch("admin/models", 5000), watch("openapi.json", ONCE)];
+  if (!list.data || !description.data) return [heading("Try it"), pending(list.data ? description : list)];
+  const [models, { parameters }] = [list.data, description.data.paths["/estimate"].post];
   const linked = models.find((model) => model.model === query.get("model"));
   if (linked && linked.model !== state.linked) {
     choose(linked.model, models);
-    state.input = state.outcome = null;
+    asking.abort();
+    Object.assign(state, { isChosen: true, input: null, outcome: null });
   }
   state.linked = linked?.model;
-  if (!state.model && !state.estimator) choose(usualModel(models)?.model ?? "music", models);
+  if (!state.isChosen) choose(usualModel(models)?.model ?? "music", models);
   return [
     heading("Try it"),
-    h("div.beside.wide", h("div.stack", capturesCard(), settingsCard(models)), answerCard(state.input, state.outcome)),
+    h(
+      "div.beside.wide",
+      h("div.stack", capturesCard(), settingsCard(models, parameters)),
+      answerCard(state.input, state.outcome),
+    ),
   ];
 }
 
@@ -72,7 +78,7 @@ function capturesCard() {
   );
 }
 
-function settingsCard(models) {
+function settingsCard(models, parameters) {
   const { model, values } = state;
   const bound = (name) => ({
     name,
@@ -86,8 +92,11 @@ function settingsCard(models) {
     choose(target.value, models);
     ask();
   };
-  const choices = [...models.map((each) => [each.model, each.model + (each.live ? " (live)" : "")]), ...ESTIMATORS];
-  const parameters = watch("openapi.json", ONCE).data?.paths["/estimate"].post.parameters ?? [];
+  const estimators = parameters.find(({ name }) => name === "estimator").schema.pattern.match(/[\w-]+/g);
+  const choices = [
+    ...models.map((each) => [each.model, each.model + (each.live ? " (live)" : "")]),
+    ...estimators,
+  ];
   const option = ({ name, schema, description }) =>
     !OWN_FIELDS.includes(name) && applies(name) && schemaField(name, { ...schema, description }, bound(name));
   const calibrated = model?.per_device ? (watch(modelRoute(model), 30_000).data?.calibrated ?? []) : null;
@@ -96,10 +105,18 @@ function settingsCard(models) {
     { "aria-label": "Settings" },
     h(
       "div.fields",
-      field("Estimator", select({ name: "estimator", value: model?.model ?? state.estimator, onchange }, choices)),
+      field(
+        "Estimator",
+        select({ name: "estimator", value: model?.model ?? state.estimator, onchange }, choices),
+      ),
       field("Sources", select(bound("sources"), ["1", "2", "3", "auto"])),
       !model && field("Array", textInput(bound("array")), "Such as ula:8 or uca:5:0.33"),
-      calibrated && field("Device", select(bound("device"), [["", "Choose one"], ...calibrated]), "Its calibration is applied."),
+      calibrated &&
+        field(
+          "Device",
+          select(bound("device"), [["", "Choose one"], ...calibrated]),
+          "Its calibration is applied.",
+        ),
     ),
     h("details", h("summary", "More settings"), h("div.fields", parameters.map(option))),
   );
@@ -116,7 +133,7 @@ function takeFiles(files) {
   for (const file of files) body.append("file", file);
   if (state.input?.trueDeg) state.values.sources = "1"; // the count was the example's
   state.input = { title: files.length > 1 ? `${files.length} files` : files[0].name, body };
-  ask();
+  ask().then(showAnswer);
 }
 
 async function takeExample(example) {
@@ -133,11 +150,15 @@ async function takeExample(example) {
     const note = `Simulated${level} on ${learns ? `the response that ${model.model} learned` : "an ideal array"}`;
     state.values.sources = String(captures.trueDeg[0].length || 1);
     state.input = { title: example.title, note, ...captures };
-    ask();
+    await ask();
   } catch (fault) {
     if (!signal.aborted) change(state, { input: null, outcome: { fault } });
   }
+  showAnswer();
 }
+
+/** On a phone it lies below the fold. */
+const showAnswer = () => document.querySelector(".answer .dial")?.scrollIntoView({ block: "nearest" });
 
 /** The widest stretch that the model was trained on. */
 function trainedView({ covered_deg: covered, grid }) {
@@ -149,7 +170,7 @@ function trainedView({ covered_deg: covered, grid }) {
 function begin() {
   asking.abort();
   asking = new AbortController();
-  change(state, { outcome: state.input && { isPending: true } });
+  change(state, { isChosen: true, outcome: state.input && { isPending: true } });
   return asking.signal;
 }
 
@@ -159,15 +180,22 @@ async function ask() {
   if (!input) return;
   // The further settings say how to read a file, and would spoil an example.
   const fits = (name) => !input.trueDeg || [...OWN_FIELDS, ...CLASSICAL_FIELDS, "heading_deg"].includes(name);
-  const given = Object.fromEntries(Object.entries(values).filter(([name, value]) => value && applies(name) && fits(name)));
+  const given = Object.fromEntries(
+    Object.entries(values).filter(([name, value]) => value && applies(name) && fits(name)),
+  );
   const post = (query) => estimate(input.body, query, signal);
   try {
-    const outcome = { answer: await post(model ? { ...given, model: model.model } : { ...given, estimator }), row: 0 };
+    const outcome = {
+      answer: await post(model ? { ...given, model: model.model } : { ...given, estimator }),
+      row: 0,
+    };
     change(state, { outcome });
     if (model) {
       const { device: _, ...uncalibrated } = given;
-      const music = await post({ ...uncalibrated, estimator: "music", array: model.array }).catch(() => null);
-      change(outcome, { music });
+      post({ ...uncalibrated, estimator: "music", array: model.array }).then(
+        (music) => change(outcome, { music }),
+        () => {}, // the answer stands without its comparison
+      );
     }
   } catch (fault) {
     if (!signal.aborted) change(state, { outcome: { fault } });
@@ -178,7 +206,9 @@ async function ask() {
 async function estimate(body, query, signal) {
   const post = (spectrum) =>
     call("POST", `estimate?${new URLSearchParams({ ...query, partial: true, spectrum })}`, { body, signal });
-  const answer = await post(true).catch((error) => (error.code === "too_large" ? post(false) : Promise.reject(error)));
+  const answer = await post(true).catch((error) =>
+    error.code === "too_large" ? post(false) : Promise.reject(error),
+  );
   signal.throwIfAborted();
   return answer;
 }

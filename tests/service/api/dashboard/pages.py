@@ -1,0 +1,66 @@
+"""Using the dashboard as an operator does."""
+
+import contextlib
+import re
+
+from playwright.sync_api import expect
+
+DEADLINE_MS = 120_000
+TAG = "<img src=x onerror=alert(1)>"
+SEEDED_RANDOM = "() => { let s = 12345; Math.random = () => (s = (s * 48271) % 2147483647) / 2147483647; }"
+
+
+@contextlib.contextmanager
+def open_dashboard(browser, server, signed_in=True, **options):
+    """A page that must raise no error, break no policy and ask no other host."""
+    faults = []
+    with browser.new_context(reduced_motion="reduce", **options) as context:
+        context.set_default_timeout(DEADLINE_MS)
+        page = context.new_page()
+        page.on("pageerror", lambda error: faults.append(error.stack))
+        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+        page.on(
+            "console",
+            lambda note: (
+                re.search("Security Policy|Trusted|Error: <", note.text) and faults.append(note.text)
+            ),
+        )
+        page.on("request", lambda request: server.url in request.url or faults.append(request.url))
+        page.goto(server.url)
+        if signed_in:
+            page.get_by_label("Admin token").fill(server.admin_token)
+            page.keyboard.press("Enter")
+            expect(page.get_by_role("heading", name="Runs", exact=True)).to_be_visible()
+        try:
+            yield page
+        finally:
+            assert faults == []
+
+
+def go(page, view):
+    page.get_by_role("navigation", name="Views").get_by_role("link", name=view).click()
+    expect(page.locator("h1")).to_have_text(view)
+
+
+def press(within, name):
+    within.get_by_role("button", name=name, exact=True).click()
+
+
+def confirm(page, verb):
+    press(page.get_by_role("dialog"), verb)
+
+
+def figure(page, name):
+    """The value under a small title."""
+    return page.locator(f".figures dt:text-is('{name}') + dd")
+
+
+def numbers(text):
+    return [float(number) for number in re.findall(r"(-?[\d.]+)°", text.replace("−", "-"))]
+
+
+def shown_answer(page, title):
+    """The angle and the ends of its interval, once the captures of this title are answered."""
+    output = page.get_by_role("region", name=title, exact=True).locator("output")
+    expect(output).to_contain_text("°")
+    return numbers(output.inner_text())
