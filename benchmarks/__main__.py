@@ -16,6 +16,7 @@ BENCHMARKS = {
     "rounds": "rounds of 6 to 1,000 devices, beside Flower",
     "training": "the local step, and the cost of reaching an accuracy",
     "reading": "the memory and time of a 2 GB recording, in each format",
+    "bearings": "how many known bearings training needs",
 }
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 

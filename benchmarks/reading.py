@@ -1,7 +1,4 @@
-"""`feddoa estimate` on a 2 GB recording and on a tenth of it: peak memory, and how the time grows.
-
-FEDDOA_BENCHMARK_BYTES sets another size, for a short trial.
-"""
+"""`feddoa estimate` on a 2 GB recording and on a tenth of it: peak memory, and how the time grows."""
 
 import json
 import os
@@ -9,7 +6,6 @@ import struct
 import subprocess
 import sys
 import tempfile
-import time
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -17,7 +13,7 @@ from typing import IO
 
 import numpy as np
 
-from benchmarks.harness import print_table, progress, verdict
+from benchmarks.harness import SHORT, print_table, progress, verdict
 from trainer.arrays.geometry import parse_array
 from trainer.captures.simulator import simulate_snapshots
 
@@ -134,13 +130,12 @@ FORMATS: dict[str, Callable[[Path, int], Arguments]] = {
 
 
 def measure(write: Callable[[Path, int], Arguments], n_bytes: int) -> tuple[float, float]:
-    """Seconds and peak MB of the whole command, whose every angle must be right."""
+    """CPU seconds and peak MB of the whole command, whose every angle must be right."""
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as out:
         command = [sys.executable, "-m", "service", "estimate", *write(Path(folder), n_bytes)]
-        start = time.perf_counter()
         process = subprocess.Popen([*command, "--estimator=music", "--array=ula:4", "--csv"], stdout=out)
         _, status, usage = os.wait4(process.pid, 0)
-        seconds, process.returncode = time.perf_counter() - start, status
+        seconds, process.returncode = usage.ru_utime + usage.ru_stime, status
         out.seek(0)
         errors = [abs(float(line.split(",")[3]) - ANGLE_DEG) for line in out if line[0].isdigit()]
     if status or max(errors) > 1:
@@ -149,7 +144,7 @@ def measure(write: Callable[[Path, int], Arguments], n_bytes: int) -> tuple[floa
 
 
 def run() -> None:
-    n_bytes = int(float(os.environ.get("FEDDOA_BENCHMARK_BYTES", 2e9)))
+    n_bytes = 10**8 if SHORT else 2 * 10**9
     rows = []
     for name, write in FORMATS.items():
         progress(name)
@@ -159,7 +154,7 @@ def run() -> None:
     header = (
         "format",
         "peak MB",
-        "seconds",
+        "CPU seconds",
         "times as long as a tenth",
         f"under {MOST_MB} MB and {MOST_GROWTH} times",
     )

@@ -46,8 +46,20 @@ def holds(captures, expected, tolerance=1e-5):
 
 @pytest.mark.parametrize(
     "values",
-    [R, R[None], np.asfortranarray(R), R.astype(">c8"), np.stack([R.real, R.imag], -1), Z, Z.T, Z[None]]
-    + [np.asfortranarray(Z), interleaved(Z), np.hstack([Z.real.T, Z.imag.T]), np.stack([Z.real, Z.imag], -1)],
+    [
+        R,
+        R[None],
+        np.asfortranarray(R),
+        R.astype(">c8"),
+        np.stack([R.real, R.imag], -1),
+        Z,
+        Z.T,
+        Z[None],
+        np.asfortranarray(Z),
+        interleaved(Z),
+        np.hstack([Z.real.T, Z.imag.T]),
+        np.stack([Z.real, Z.imag], -1),
+    ],
 )
 def test_npy_in_any_layout(values):
     holds(read("a.npy", saved(np.save, values)), R)
@@ -92,7 +104,7 @@ def test_matlab_workspace(compress):
 
 def test_two_candidates_need_the_variable_flag():
     data = saved(scipy.io.savemat, {"before": Z, "after": PAGES[0]})
-    with pytest.raises(InputError, match="before.*after.*--variable"):
+    with pytest.raises(InputError, match=r"before.*after.*--variable"):
         read("a.mat", data)
     holds(read("a.mat", data, variable="AFTER"), covariance(PAGES[0]))
 
@@ -121,7 +133,7 @@ def test_only_matlabs_hdf5_is_transposed():
 
 def test_square_snapshots_need_the_axes_flag():
     data = saved(np.save, Z[:, :4])
-    with pytest.raises(InputError, match="Hermitian.*--axes"):
+    with pytest.raises(InputError, match=r"Hermitian.*--axes"):
         read("a.npy", data)
     holds(read("a.npy", data, axes="element,snapshot"), covariance(Z[:, :4]))
     holds(read("a.npy", data, axes="snapshot,element"), covariance(Z[:, :4].T))

@@ -208,7 +208,8 @@ def test_mangled_files_are_read_or_refused(name, rounds=150):
 def test_mangled_tables_are_read_or_refused(tmp_path, rounds=200):
     rng, n_read = random.Random(0), 0
     (tmp_path / "a.npy").write_bytes(BINARY["a.npy"])
-    track = b"date;time;lat;lon\n31.05.2024;12:00:00,5;48,1 N;11\xc2\xb030'2\"E\n5/31/24;1:00 pm;48;11\n;1717160000;48;11\n"
+    track = b"date;time;lat;lon\n31.05.2024;12:00:00,5;48,1 N;11\xc2\xb030'2\"E\n"
+    track += b"5/31/24;1:00 pm;48;11\n;1717160000;48;11\n"
     for _ in range(rounds):
         (tmp_path / "labels.csv").write_bytes(
             mangled(b"Roof\nfile,bearing_deg,heading_deg\n./a.npy,10.5,3\n", rng)

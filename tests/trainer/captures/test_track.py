@@ -70,10 +70,10 @@ def test_captures_that_the_track_cannot_label_are_counted(label):
 
 
 def test_clocks_that_do_not_meet_show_both_spans(label):
-    with pytest.raises(InputError, match="12:00:00 to .* 14:00:00 to .*time zones"):
+    with pytest.raises(InputError, match=r"12:00:00 to .* 14:00:00 to .*time zones"):
         label(f"time,lat,lon\n{NOON},1,10\n{NOON + 9},1,10\n", [NOON + 7200])
 
 
 def test_bad_rows_are_named(label):
-    with pytest.raises(InputError, match="line 3 has '91'.*line 4 .*no fix.*line 5 has 'soon'"):
+    with pytest.raises(InputError, match=r"line 3 has '91'.*line 4 .*no fix.*line 5 has 'soon'"):
         label("time,lat,lon\n0,1,10\n1,91,10\n2,0,0\nsoon,1,10\n", [0])

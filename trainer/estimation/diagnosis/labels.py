@@ -20,6 +20,7 @@ from trainer.estimation.diagnosis.sightings import Sightings, sightings_of
 FEWEST_BEARINGS = 3
 POOR_FIT = 0.35  # of the power; imperfect arrays leave up to about half of this unexplained
 GROSS_MISFIT = 0.5
+POSITION_ERROR = 0.05  # as much misfit as positions that are off by 0.05 λ can make
 MODEL_ERROR = 0.002  # a misfit that is as good as none
 
 
@@ -67,12 +68,14 @@ def _explanation(seen: Sightings, array: Array, misfit: Misfit) -> Mistake | Non
         # Channels with phases of their own can mimic a mistake at some bearings, but not its course over them.
         if after > POOR_FIT or left > 1.1 * steady + MODEL_ERROR / 2:
             continue
+        if mistake.tuned and misfit == seen.calibrated_misfit and before - after < POSITION_ERROR:
+            continue
         plain = not mistake.tuned and steady > max(POOR_FIT, 2.5 * left)
         gross = before > max(GROSS_MISFIT, 3 * after) and steady > max(1.4 * left, left + 0.01)
         # With two or three elements, the rest is too little to show how imperfect the array is.
         rest = after + seen.imbalance + (MODEL_ERROR if array.size > 3 else 10 * MODEL_ERROR)
         if plain or (gross and array.size > 3) or before > _needed(seen, nominal, mistake) * rest:
-            likely.append((after, mistake))
+            likely.append((after, mistake if before > POOR_FIT else _doubted(seen, nominal, mistake)))
     least = min((after for after, _ in likely), default=0)
     return next((mistake for after, mistake in likely if after < 1.3 * least + MODEL_ERROR), None)
 
@@ -80,9 +83,26 @@ def _explanation(seen: Sightings, array: Array, misfit: Misfit) -> Mistake | Non
 def _needed(seen: Sightings, nominal: np.ndarray, mistake: Mistake) -> float:
     """By what factor the misfit must fall. As in an F test, few elements need a large one; and so does a
     mistake whose effect is the same at all bearings, as that of an unequal cable is."""
+    steady_share = _steady_share(seen, nominal, mistake)
+    return 1.4 + (2 + (18 if mistake.tuned else 10) * steady_share) / max(nominal.shape[1] - 2, 0.5)
+
+
+def _steady_share(seen: Sightings, nominal: np.ndarray, mistake: Mistake) -> float:
+    """How much of a mistake's effect a constant phase for each element has too."""
     planted = replace(seen, phases=mistake.responses, variance=seen.variance * 0)
-    steady_share = 1 - planted.calibrated_misfit(nominal) / max(planted.misfit(nominal), 1e-9)
-    return 1.4 + (2 + (18 if mistake.tuned else 10) * float(steady_share)) / max(nominal.shape[1] - 2, 0.5)
+    return float(1 - planted.calibrated_misfit(nominal) / max(planted.misfit(nominal), 1e-9))
+
+
+def _doubted(seen: Sightings, nominal: np.ndarray, mistake: Mistake) -> Mistake:
+    """Within a narrow sector, an array with unequal gains may well owe a small misfit to its hardware."""
+    if not (
+        mistake.tuned and seen.imbalance > MODEL_ERROR / 2 and _steady_share(seen, nominal, mistake) > 0.95
+    ):
+        return mistake
+    text = (
+        f"{mistake.finding.message} Or the hardware looks so in this narrow sector; more bearings would tell."
+    )
+    return replace(mistake, finding=replace(mistake.finding, message=text, fault=False))
 
 
 def _misfit_at_any_angle(seen: Sightings, array: Array) -> float:

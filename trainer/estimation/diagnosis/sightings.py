@@ -8,6 +8,7 @@ from trainer.captures.capture_set import CaptureSet, unit_norm
 from trainer.estimation.signatures import signatures
 
 MOST = 400
+LARGEST_IMBALANCE = 0.05  # beyond this, gains differ by design or by setting
 LARGEST_VARIANCE = 0.15  # rad²; a noisier phase says little
 
 
@@ -38,9 +39,9 @@ class Sightings:
 
     def unexplained(self, power: np.ndarray) -> np.ndarray:
         size = self.phases.shape[1]
-        noise = self.weight @ self.variance * (size - 1) / size
+        noise = 0.85 * self.weight @ self.variance * (size - 1) / size  # the variances err high
         rest = 1 - power / size**2
-        return np.maximum(rest - noise, rest / 4)  # the noise is an estimate, and may be too high
+        return np.maximum(rest - noise, rest / 4)
 
 
 def sightings_of(captures: CaptureSet) -> Sightings:
@@ -66,6 +67,13 @@ def sightings_of(captures: CaptureSet) -> Sightings:
     clear = clear[np.unique(np.linspace(0, len(clear) - 1, min(MOST, len(clear))).astype(int))]
     recording = None if captures.group is None else captures.group[first[clear]]
     phases, variance = np.exp(1j * np.angle(vectors[clear])), variance[clear]
-    gains = np.log(level[clear] * np.abs(vectors[clear]) + 1e-30)
-    imbalance = max(np.median(gains.var(axis=1, ddof=1) - variance / 2), 0) if len(clear) else 0
-    return Sightings(angle_deg[first[clear]], phases, variance, recording, min(float(imbalance), 0.05))
+    imbalance = _imbalance(level[clear] * np.abs(vectors[clear]), variance) if len(clear) else 0.0
+    return Sightings(angle_deg[first[clear]], phases, variance, recording, imbalance)
+
+
+def _imbalance(gains: np.ndarray, variance: np.ndarray) -> float:
+    """What is steady in the log gains (n, M), and what varies by more than noise."""
+    levels, weight = np.log(gains + 1e-30), 1 / (variance + 0.01)
+    steady = np.average(levels, axis=0, weights=weight)
+    varying = np.average((levels - steady).var(axis=1, ddof=1) - variance / 2, weights=weight)
+    return min(float(steady.var(ddof=1) + max(varying, 0)), LARGEST_IMBALANCE)
