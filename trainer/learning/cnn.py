@@ -15,6 +15,7 @@ from trainer.arrays.grid import Grid
 
 SMALLEST = 4  # two blocks leave nothing of a smaller matrix, so it is padded with zeros
 DROPOUT = 0.3
+MOMENTUM = 0.1
 SAME_WIDTH_INTEGER = {torch.bfloat16: torch.int16, torch.float32: torch.int32, torch.float64: torch.int64}
 
 
@@ -42,6 +43,10 @@ class Cnn(nn.Module):
         x = torch.cat([noise_covariance, covariance], dim=2)
         if not self.training:
             return F.linear(self.plain_features(x), self.output.weight, self.output.bias)
+        for norm in self.norm1, self.norm2:
+            # A plain mean of the first batches. The variance that torch starts from is a thousand times the
+            # true one, and under a fixed momentum it would spoil every answer for some 70 steps.
+            norm.momentum = max(MOMENTUM, 1 / max(int(norm.get_buffer("num_batches_tracked")) + 1, 1))
         features = self.training_features(x)
         kept = torch.rand_like(features).ge_(DROPOUT).div_(1 - DROPOUT)  # a third of F.dropout's time
         return F.linear(features * kept, self.output.weight, self.output.bias)

@@ -42,6 +42,7 @@ def _curves(results: Results) -> Figure:
             _draw_bartlett(axes, results, condition)
             axes.set_title(f"K = {k}, {CONDITIONS[condition]}", fontsize=9)
             axes.set(xlabel="round", ylabel="held-out accuracy", ylim=(0, 1))
+            axes.locator_params(axis="x", integer=True, nbins=5)
             axes.grid(alpha=0.3)
             axes.label_outer()
     return _with_legend(figure)

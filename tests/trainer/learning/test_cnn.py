@@ -84,3 +84,14 @@ def test_dropout_takes_three_in_ten_and_keeps_the_mean():
         logits = cnn(*torch.randn(2, 400, 4, 4, 2))
     assert (logits == 0).float().mean().item() == pytest.approx(0.3, abs=0.015)
     assert logits.mean().item() == pytest.approx(1, abs=0.02)
+
+
+def test_after_a_few_steps_it_answers_with_the_statistics_that_it_trained_on():
+    cnn, batches = cnn_of(8), 0.1 * torch.randn(3, 2, 64, 8, 8, 2)
+    cnn.training_dtype, variances = torch.float32, []
+    for signal, noise in batches:
+        cnn(signal, noise)
+        variances.append(cnn.conv1(torch.cat([noise, signal], dim=2).movedim(3, 1)).relu().var(dim=(0, 2, 3)))
+    torch.testing.assert_close(
+        cnn.norm1.running_var, torch.stack(variances).mean(dim=0), rtol=1e-3, atol=1e-8
+    )
