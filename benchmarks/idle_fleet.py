@@ -5,6 +5,7 @@ That lets a benchmark check the aggregation that it times.
 """
 
 import contextlib
+import queue
 import resource
 import secrets
 import sys
@@ -32,9 +33,15 @@ def idle_fleet(server: Any, n_devices: int) -> Iterator[None]:
     """The devices are threads of another process, and all are online within the block."""
     from tests.servers import wait_until
 
-    command = [sys.executable, "-m", __name__, server.url, server.enroll_token, str(n_devices)]
-    with running(command):
-        wait_until(lambda: sum(d["online"] for d in server.get("/admin/devices")) == n_devices, 600, 0.5)
+    command = [sys.executable, "-m", "benchmarks.idle_fleet", server.url, server.enroll_token, str(n_devices)]
+    with running(command) as process:
+
+        def are_online() -> bool:
+            if process.poll() is not None:
+                raise RuntimeError("The devices' process has ended.")
+            return sum(device["online"] for device in server.get("/admin/devices")) == n_devices
+
+        wait_until(are_online, 600, 0.5)
         yield
 
 
@@ -62,7 +69,7 @@ def wait_for_round(server: Any, run_id: int, number: int) -> None:
 
 
 def _device(url: str, enroll_token: str, k: int) -> None:
-    coordinator = Coordinator(url, secrets.token_hex(24))
+    coordinator = Coordinator(url, secrets.token_hex(24), trusted=False, proven=False)
     coordinator.enroll(f"idle-{k}", enroll_token)
     first: dict[int, float] = {}
     while True:
@@ -83,5 +90,8 @@ def _update(state: dict[str, np.ndarray], k: int, first: dict[int, float], run: 
 
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    faults: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    threading.excepthook = faults.put
     for number in range(int(sys.argv[3])):
-        threading.Thread(target=_device, args=(sys.argv[1], sys.argv[2], number)).start()
+        threading.Thread(target=_device, args=(sys.argv[1], sys.argv[2], number), daemon=True).start()
+    raise faults.get().exc_value

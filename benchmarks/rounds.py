@@ -23,7 +23,7 @@ import numpy as np
 from benchmarks import harness
 from benchmarks.harness import SHORT, Sample, alternate, cpu_seconds, print_table, progress, verdict
 from benchmarks.idle_fleet import RECIPE, STEP, closing_rounds, idle_fleet, wait_for_round
-from tests.servers import Server, new_database, running_server, wait_until
+from tests.servers import Server, new_database, wait_until
 from trainer.federation.recipe import parse_recipe
 
 FLOWER_ENV = {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1", "FLWR_LOG_LEVEL": "ERROR"}
@@ -96,11 +96,12 @@ def as_the_fleet_grows() -> None:
 
 @contextlib.contextmanager
 def _coordinator(kind: str) -> Iterator[Server]:
-    with contextlib.ExitStack() as stack:
-        folder = stack.enter_context(tempfile.TemporaryDirectory())
-        stack.enter_context(contextlib.redirect_stdout(None))  # a test's server prints its log
-        url = stack.enter_context(new_database(kind, folder))
-        yield stack.enter_context(running_server(folder, database=url))
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        new_database(kind, folder) as url,
+        contextlib.closing(Server(folder, url)) as server,
+    ):
+        yield server.start()
 
 
 def _round_s(server: Server, n_devices: int, n_rounds: int) -> float:

@@ -103,6 +103,12 @@ class Server:
         self.process.kill()
         self.process.wait()
 
+    def close(self):
+        if self.process is not None:
+            self.kill()
+        self.http.close()
+        self.admin.close()
+
     def log(self):
         return self._log.read_text(errors="replace") if self._log.exists() else ""
 
@@ -130,10 +136,7 @@ def running_server(folder, **options):
     try:
         yield server.start()
     finally:
-        if server.process is not None:
-            server.kill()
-        server.http.close()
-        server.admin.close()
+        server.close()
         print(server.log())
 
 

@@ -1,13 +1,13 @@
 """The routes for models and their calibrations."""
 
 from fastapi import APIRouter, Request, Response
-from trainer.estimation.model import with_calibration
 
 from service.api.bodies import BINARY, json_response, read_message
 from service.api.context import ADMIN_ACCESS, ESTIMATE_ACCESS, ModelName, Number, context_of
 from service.api.openapi import described
 from service.coordinator import calibrations, catalog, promotion, views
 from service.coordinator.departure import Departure, departure_of
+from trainer.estimation.model import with_calibration
 from trainer.federation.messages import Calibration, from_gains
 
 router = APIRouter(prefix="/admin/models", tags=["models"], dependencies=[ADMIN_ACCESS])

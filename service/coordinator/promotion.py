@@ -10,11 +10,11 @@ from service.store import models
 from service.store.database import Database, Row
 from service.store.revision import bump_revision
 from trainer.errors import InputError
+from trainer.estimation.scoring import MUSIC_RATIO
 from trainer.federation.messages import Report
 
 # Errors this close are a tie: the same weights differ by rounding between torch and onnxruntime.
 TIE_SHARE, TIE_DEG = 0.02, 0.001
-MUSIC_RATIO = 1.1
 _NAMES_SHOWN = 20
 
 
@@ -74,7 +74,7 @@ def music_warnings(reports: Mapping[str, Report]) -> list[str]:
     worse = [
         f"{name} ({scores.mean_error_deg:.3g}° against {scores.music_mean_error_deg:.3g}°)"
         for name, report in reports.items()
-        if (scores := report.scores) and scores.mean_error_deg > MUSIC_RATIO * scores.music_mean_error_deg
+        if (scores := report.scores) and scores.behind_music
     ]
     if not worse:
         return []

@@ -91,7 +91,8 @@ def test_several_workers_share_their_metrics_and_end_with_their_parent(tmp_path)
 @pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
 def test_tls(tmp_path):
     cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
-    request = ["req", "-x509", "-nodes", "-newkey", "rsa:2048", "-subj", "/CN=test", "-addext", "subjectAltName=IP:127.0.0.1"]
+    request = ["req", "-x509", "-nodes", "-newkey", "rsa:2048", "-subj", "/CN=test"]
+    request += ["-addext", "subjectAltName=IP:127.0.0.1"]
     subprocess.run(["openssl", *request, "-out", cert, "-keyout", key], check=True, capture_output=True)
     trust = ssl.create_default_context(cafile=cert)
     with running_server(tmp_path, args=["--tls-cert", cert, "--tls-key", key], verify=trust) as server:
