@@ -29,6 +29,7 @@ class Agent:
         self._connected = self._leaving = False
         self._live_tag: str | None = None
         self._live_retry_at: float | None = None
+        self._last_task: Task | None = None
         self._delays = backoff()
 
     def run(self) -> None:
@@ -103,6 +104,11 @@ class Agent:
         time.sleep(next(self._delays))
 
     def _do(self, task: Task) -> None:
+        # Only a task that comes again waits: a device that declines each round must not hold each one up.
+        if task == self._last_task:
+            self._pause()
+        else:
+            self._last_task, self._delays = task, backoff()
         started = time.monotonic()
         try:
             if task.kind != "calibrate":
@@ -111,7 +117,6 @@ class Agent:
             outcome = perform(self.site, task)
         except Refused as refusal:
             _drop(_title(task), refusal)
-            self._pause()
         except Exception as error:
             # Whatever broke, the round should not wait for this device, and the admin should learn why.
             foreseen = isinstance(error, InputError | OSError)
@@ -119,7 +124,6 @@ class Agent:
             log.error("%s: declined. %s", _title(task), cause, exc_info=not foreseen)
             with suppress(Refused):
                 self.site.coordinator.decline(task, cause)
-            self._pause()
         else:
             outcome += f"; {time.monotonic() - started:.1f} s"
             if task.kind == "calibrate":
@@ -139,7 +143,6 @@ class Agent:
             folder.drop_update()
         else:
             folder.adopt(update)
-            self._delays = backoff()
             log.info("%s: %s", title, outcome)
 
     def _keep_live(self, live: Live) -> None:

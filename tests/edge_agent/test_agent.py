@@ -119,18 +119,13 @@ def test_a_group_once_held_out_stays_held_out(server, tmp_path):
     assert len(held_out) and counts == [len(training) - 1] * 2
 
 
-def test_a_frozen_device_is_dropped_and_rejoins_while_one_that_cannot_train_says_why(server, tmp_path):
-    names = ["steady", "frozen", "aside"]
+def test_a_frozen_device_is_dropped_and_rejoins(server, tmp_path):
+    names = ["steady", "frozen"]
     with (
         running_agent(server, "steady", tmp_path, *FEW),
         running_agent(server, "frozen", tmp_path, *FEW) as frozen,
-        running_agent(server, "aside", tmp_path, *FEW, "--sector-deg=40:60"),
     ):
-        grid = {"start_deg": -30, "stop_deg": 30}
-        run_id = server.start_run(
-            devices=names, grid=grid, rounds=ENDLESS, round_timeout_s=3, architecture="cnn"
-        )
-        wait_until(lambda: "within the run's grid" in (device(server, "aside").get("reason") or ""))
+        run_id = server.start_run(devices=names, rounds=ENDLESS, round_timeout_s=3, architecture="cnn")
         wait_for_words(frozen, "trained on")
         os.kill(frozen.process.pid, signal.SIGSTOP)
         wait_until(lambda: device(server, "frozen")["status"] == "slow")
@@ -139,6 +134,19 @@ def test_a_frozen_device_is_dropped_and_rejoins_while_one_that_cannot_train_says
         os.kill(frozen.process.pid, signal.SIGCONT)
         wait_until(lambda: last_round(server, run_id)["n_devices"] == 2)
         cancel(server, run_id)
+
+
+def test_a_device_that_declines_every_round_holds_none_up(server, tmp_path):
+    """With a growing pause after each decline, these rounds would take minutes."""
+    with (
+        running_agent(server, "within", tmp_path, *FEW, "--sector-deg=-20:20"),
+        running_agent(server, "beyond", tmp_path, *FEW, "--sector-deg=40:60") as beyond,
+    ):
+        grid = {"start_deg": -30, "stop_deg": 30}
+        run_id = server.start_run(devices=["within", "beyond"], grid=grid, rounds=ENDLESS, architecture="cnn")
+        wait_for_words(beyond, "declined", times=25)
+        cancel(server, run_id)
+    assert "within the run's grid" in device(server, "beyond")["reason"]
 
 
 def test_a_folder_of_recordings_is_checked_at_start(server, tmp_path):

@@ -94,12 +94,28 @@ def test_kills_lose_nothing(database, tmp_path, long, report):
         captures = scene_captures("paper", 5, 9)
         replicas[1].get(f"/admin/runs/{run_id}")
         assert (estimates_deg(replicas[0], captures) == estimates_deg(replicas[1], captures)).all()
+        if postgres:
+            assert_serving_outlasts(postgres, replicas[0], captures)
     report(
         f"{database}: {n_replica_kills} kills of replicas, {n_agent_kills} of agents and "
         f"{victims.count(postgres)} stops of PostgreSQL in {n_rounds} rounds. All {len(receipts)} receipts counted, "
         f"{logs.count('posted what was saved')} of them for an update saved before a kill. "
         "No round closed twice, and the weights equal the undisturbed run's."
     )
+
+
+def assert_serving_outlasts(postgres, replica, captures):
+    def statuses():
+        return [
+            replica.admin.get(route).status_code for route in ("/health/live", "/health/ready", "/admin/runs")
+        ]
+
+    before = estimates_deg(replica, captures)
+    postgres.kill()
+    assert statuses() == [200, 503, 503]
+    assert (estimates_deg(replica, captures) == before).all()
+    postgres.start()
+    wait_until(lambda: statuses() == [200] * 3)
 
 
 def exporting(replicas):

@@ -77,6 +77,6 @@ def test_no_request_fails_while_models_are_promoted(database, files, tmp_path, l
             client.result()
     assert Counter(outcomes).keys() == {TRUE_DEG}
     report(
-        f"{database}: {n_promotions} promotions, {len(outcomes)} requests, none failed. Both replicas answered with the "
-        f"new version after {np.median(delays_s):.2f} s at the median and {max(delays_s):.2f} s at most."
+        f"{database}: {n_promotions} promotions, {len(outcomes)} requests, none failed. Both replicas answered "
+        f"with the new version after {np.median(delays_s):.2f} s at the median and {max(delays_s):.2f} s at most."
     )
