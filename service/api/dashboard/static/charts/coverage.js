@@ -1,8 +1,8 @@
 // The angles at which devices have labelled captures.
 
 import { h } from "../dom.js";
-import { count, stretches } from "../format.js";
-import { dial, place, sector } from "./dial.js";
+import { counted, stretches } from "../format.js";
+import { dial, sector } from "./dial.js";
 
 const MOST_RINGS = 16;
 const INNER = 0.3;
@@ -29,8 +29,19 @@ export function coverageDial(devices) {
   const ends = all.flatMap(([low, high]) => [low, (low + high) / 2, high]);
   if (devices.length <= MOST_RINGS) return dial(title, ends, [], rings(devices));
   const { outline, most } = histogram(devices);
-  const marks = [...new Set([Math.ceil(most / 2), most])].map((n) => [n / most, count(n)]);
-  return dial(title, ends, marks, h("path.own.area", { d: outline }));
+  // The band shows an angle that has one device among thousands.
+  const band = all.map((each) => sector(...widened(each), INNER - 0.05, INNER)).join("");
+  const marks = [
+    [INNER, "0"],
+    [1, counted(most, "device")],
+  ];
+  return dial(
+    title,
+    ends,
+    marks,
+    h("path.own.sector", { d: band }),
+    h("path.own.area.dense", { d: outline }),
+  );
 }
 
 export function coverageStrip(covered, reachDeg) {
@@ -69,6 +80,8 @@ function histogram(devices) {
     for (let at = first; at <= Math.min(Math.round(high), first + 359); at++) counts[(at + 720) % 360] += 1;
   }
   const most = Math.max(...counts);
-  const steps = counts.map((n, angle) => `${place(angle - 0.5, n / most)}L${place(angle + 0.5, n / most)}`);
-  return { outline: `M${steps.join("L")}Z`, most };
+  const bars = counts.map((n, angle) =>
+    n ? sector(angle - 0.5, angle + 0.5, INNER, INNER + ((1 - INNER) * n) / most) : "",
+  );
+  return { outline: bars.join(""), most };
 }

@@ -5,6 +5,7 @@ import { short } from "../format.js";
 import { extent, linearScale } from "./scales.js";
 
 const MOST_POINTS = 600;
+const MOST_DOTS = 2000;
 const MOST_MARKS = 40;
 const MOST_READINGS = 10;
 
@@ -17,7 +18,10 @@ const pointer = { chart: null, share: 0 };
  */
 export function lineChart(title, allSeries, x, y, { onpick, markX, shaded = [] } = {}) {
   const series = allSeries
-    .map((each) => ({ ...each, points: thinned(each.points.filter((point) => point[1] != null)) }))
+    .map((each) => ({
+      ...each,
+      points: (each.scatter ? sampled : thinned)(each.points.filter((point) => point[1] != null)),
+    }))
     .filter((each) => each.points.length);
   if (!series.length) return h("p.chart-empty", "Nothing to draw yet.");
   const points = series.flatMap((each) => each.points);
@@ -100,6 +104,12 @@ function reading(title, series, x, share, format) {
     return point && h("div", swatch(each), each.name, h("b", format(point[1])));
   });
   return h("div.reading", { class: share > 50 && "before", "--at": `${share}%` }, h("div", title), rows);
+}
+
+/** Evenly, since the extremes of a scatter would hide where most of it lies. */
+function sampled(points) {
+  const stride = Math.ceil(points.length / MOST_DOTS);
+  return points.filter((_, index) => index % stride === 0);
 }
 
 /** The lowest and highest point of each stretch, so that a spike in a long run stays in sight. */

@@ -11,6 +11,7 @@ import { card, figures, notice } from "../parts.js";
 
 const angle = (value) => degrees(value, 1);
 const isFound = (estimate) => estimate?.angle_deg != null && estimate.detected !== false;
+const anglesOf = (estimate) => (isFound(estimate) ? estimate.sources.map((source) => source.angle_deg) : []);
 
 export function answerCard(input, outcome) {
   const { answer, music, row, fault, isPending } = outcome ?? {};
@@ -37,17 +38,19 @@ export function answerCard(input, outcome) {
       ),
       refusal && h("p.notice.bad", { role: "alert" }, refusal),
       estimate?.warnings.map((warning) => notice("warn", warning.message)),
-      estimate ? spectrumDial(estimate, byMusic, trueDeg) : dial("No spectrum", [], [[0.25], [0.5], [0.75]]),
-      legend(estimate ? keys(answer.model, estimate, byMusic, trueDeg) : []),
+      estimate
+        ? spectrumDial(estimate, anglesOf(estimate), anglesOf(byMusic), trueDeg)
+        : dial("No spectrum", [], [[0.25], [0.5], [0.75]]),
+      legend(estimate ? keys(estimate, byMusic, trueDeg) : []),
     ),
     answer?.estimates.length > 1 && trackCard(outcome),
   );
 }
 
-const keys = (model, estimate, byMusic, trueDeg) =>
+const keys = (estimate, byMusic, trueDeg) =>
   [
-    estimate.spectrum && { name: model ?? "Spectrum", class: "own" },
-    byMusic?.spectrum && { name: "MUSIC", class: "reference" },
+    estimate.spectrum && { name: "Spectrum", class: "own" },
+    isFound(byMusic) && { name: "MUSIC's angle", class: "reference" },
     isFound(estimate) && { name: "Angle and 90% interval", class: "needle" },
     trueDeg?.length && { name: "True angle", class: "truth" },
   ].filter(Boolean);
@@ -62,17 +65,17 @@ function headline(estimate) {
 }
 
 function facts(estimate, byMusic, trueDeg) {
-  const angles = (sources) => sources.map((source) => angle(source.angle_deg)).join(", ");
+  const listed = (angles) => angles.map(angle).join(", ");
   const own = [
     estimate.bearing_deg != null && ["Compass bearing", angle(estimate.bearing_deg)],
-    estimate.sources.length > 1 && ["Other sources", angles(estimate.sources.slice(1))],
+    estimate.sources.length > 1 && ["Other sources", listed(anglesOf(estimate).slice(1))],
     ["Confidence", estimate.confidence > 0.999 ? "> 99.9%" : percent(estimate.confidence)],
     estimate.snr_db != null && ["SNR", `${fixed(estimate.snr_db, 1)} dB`],
   ];
   return [
     ...(isFound(estimate) ? own : []),
-    byMusic && ["MUSIC", isFound(byMusic) ? angles(byMusic.sources) : "no source"],
-    trueDeg?.length && ["True", trueDeg.map(angle).join(", ")],
+    byMusic && ["MUSIC", isFound(byMusic) ? listed(anglesOf(byMusic)) : "no source"],
+    trueDeg?.length && ["True", listed(trueDeg)],
   ].filter(Boolean);
 }
 

@@ -21,6 +21,7 @@ const state = {
   input: null, // {title, body}, and for an example also {note, trueDeg}
   outcome: null, // {answer, music, row}, {fault} or {isPending}
   isDragging: false,
+  heightPx: 0, // of the last answer: if the page shrank between press and release, a click would miss
 };
 let asking = new AbortController();
 
@@ -40,6 +41,7 @@ export function tryView(_, query) {
     heading("Try it"),
     h(
       "div.beside.wide",
+      { "--least-height": `${state.heightPx}px` },
       h("div.stack", capturesCard(), settingsCard(models, parameters)),
       answerCard(state.input, state.outcome),
     ),
@@ -147,7 +149,7 @@ async function takeExample(example) {
     const response = learns ? await call("GET", `${modelRoute(model)}/response`, { signal }) : null;
     const captures = simulate(example, state.values.array, response, model && trainedView(model));
     const level = example.snrDb === null ? "" : ` at ${String(example.snrDb).replace("-", "−")} dB`;
-    const note = `Simulated${level} on ${learns ? `the response that ${model.model} learned` : "an ideal array"}`;
+    const note = `Simulated${level} on ${learns ? `the response that ${model.model} learned` : `an ideal ${state.values.array}`}`;
     state.values.sources = String(captures.trueDeg[0].length || 1);
     state.input = { title: example.title, note, ...captures };
     await ask();
@@ -170,6 +172,7 @@ function trainedView({ covered_deg: covered, grid }) {
 function begin() {
   asking.abort();
   asking = new AbortController();
+  state.heightPx = document.querySelector(".answer")?.offsetHeight ?? 0;
   change(state, { isChosen: true, outcome: state.input && { isPending: true } });
   return asking.signal;
 }
@@ -192,7 +195,7 @@ async function ask() {
     change(state, { outcome });
     if (model) {
       const { device: _, ...uncalibrated } = given;
-      post({ ...uncalibrated, estimator: "music", array: model.array }).then(
+      post({ ...uncalibrated, estimator: "music", array: model.array, spectrum: false }).then(
         (music) => change(outcome, { music }),
         () => {}, // the answer stands without its comparison
       );
@@ -205,7 +208,7 @@ async function ask() {
 /** A long recording has too many spectra for one answer, but still has its angles. */
 async function estimate(body, query, signal) {
   const post = (spectrum) =>
-    call("POST", `estimate?${new URLSearchParams({ ...query, partial: true, spectrum })}`, { body, signal });
+    call("POST", `estimate?${new URLSearchParams({ partial: true, spectrum, ...query })}`, { body, signal });
   const answer = await post(true).catch((error) =>
     error.code === "too_large" ? post(false) : Promise.reject(error),
   );
