@@ -1,6 +1,9 @@
 """From a request's body to the bytes of its answer. The same steps run on the request loop and in the pool."""
 
+import contextlib
 import gc
+import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,6 +24,7 @@ from trainer.estimation.model import Model
 
 MAX_BATCH = 100_000
 MAX_SPECTRA = 10_000
+MOST_THREADS, FEWEST_FOR_A_THREAD = 4, 512
 
 # The other reading options say how to take a file apart, which JSON and npy bodies leave no doubt about.
 BODY_OPTIONS = frozenset({"n_snapshots", "frequency_hz", "speed_m_s", "channels", "conjugate", "heading_deg"})
@@ -58,8 +62,7 @@ def answer(query: Query, served: Served, body: Body) -> bytes:
     asked = read(query, served, body)
     gc.disable()  # estimates hold no cycles, and searching a batch of them for any takes longer than making it
     try:
-        captures, partial = asked.reading.captures, query.question.partial
-        return encode(query, served, asked, estimate_captures(query, served, asked.array, captures, partial))
+        return encode(query, served, asked, _estimate_on_cores(query, served, asked))
     finally:
         gc.enable()
 
@@ -104,6 +107,22 @@ def encode(query: Query, served: Served, asked: Asked, estimates: Estimates) -> 
             if "error" not in item:
                 item["warnings"] = [*item["warnings"], served.warning]
     return _encode({"model": served.reference, "estimates": estimates})
+
+
+def _estimate_on_cores(query: Query, served: Served, asked: Asked) -> Estimates:
+    """A large batch is shared among a few threads: onnxruntime and most of numpy let the others run."""
+    captures = asked.reading.captures
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if (n_threads := min(cores, MOST_THREADS, len(captures) // FEWEST_FOR_A_THREAD)) > 1:
+        step = -(-len(captures) // n_threads)
+        parts = [captures.take(slice(start, start + step)) for start in range(0, len(captures), step)]
+        with contextlib.suppress(InputError), ThreadPoolExecutor(n_threads) as threads:
+            found = threads.map(
+                lambda part: estimate_captures(query, served, asked.array, part, False), parts
+            )
+            return [item for estimates in found for item in estimates]
+    # An error names its item, so it must come from the whole batch's numbering.
+    return estimate_captures(query, served, asked.array, captures, query.question.partial)
 
 
 def _read_captures(query: Query, body: Body, faults: Faults | None) -> CaptureSet:

@@ -92,7 +92,7 @@ def _matrices(values: Any, name: str) -> np.ndarray:
         )
     if not len(array):
         raise InputError("empty", f"{name} holds no captures: give at least one.")
-    if array.dtype != np.complex64:
+    if array.dtype.char not in "FD" or not array.dtype.isnative:
         with np.errstate(over="ignore"):
             array = array.astype(np.complex128, copy=False)
     return array[None] if array.ndim == 2 else array
@@ -139,7 +139,8 @@ def _flaws(matrices: np.ndarray) -> Iterator[tuple[np.ndarray, str, str]]:
     """Which rows, the code and the cause; the most basic flaw comes first."""
     parts = np.ascontiguousarray(matrices, dtype=np.complex128).view(np.float64)
     largest = np.abs(parts).max(axis=(1, 2))
-    if not (usable := (largest > 0) & (largest < np.inf)).all():
+    usable = (largest > 0) & (largest < np.inf)
+    if np.count_nonzero(usable) < len(usable):
         yield ~np.isfinite(largest), "not_finite", "holds NaN or infinity: send finite numbers only"
         yield largest == 0, "zero_matrix", "is all zeros: check that the receiver delivers samples"
         parts = np.where(usable[:, None, None], parts, 0.0)

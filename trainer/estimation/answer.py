@@ -75,7 +75,7 @@ def _estimate_sound(method: Method, captures: CaptureSet, spectrum: bool) -> lis
         n_snapshots=captures.n_snapshots,
         frequency_hz=captures.frequency_hz,
     )
-    if method.sources != "auto" and not _coloured(method, captures).any():
+    if method.sources != "auto" and (noise is None or not _coloured(method, captures).any()):
         return _estimate_alike(method, captures, method.sources, spectrum)
     answers: dict[int, Estimate] = {}
     for group, own_method, part in _by_noise(method, captures):

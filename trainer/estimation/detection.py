@@ -19,23 +19,34 @@ def coherence(covariance: np.ndarray) -> np.ndarray:
     return covariance * (scale[:, :, None] * scale[:, None])
 
 
+def shared_coherence(covariance: np.ndarray) -> np.ndarray:
+    """(n, M): each element's squared coherence with all the others, summed."""
+    size = covariance.shape[-1]
+    squares = np.abs(covariance)
+    diagonal = squares.reshape(-1, size * size)[:, :: size + 1]
+    weights = 1 / (diagonal + TINY)
+    diagonal[:] = 0
+    squares *= squares
+    return weights * (squares @ weights[:, :, None])[:, :, 0]
+
+
 def detect(
     covariance: np.ndarray, response: Response, beam: np.ndarray, n_snapshots: np.ndarray | None
 ) -> np.ndarray:
     """Either the elements are more coherent than noise leaves them, or the beam (n, M) stands out."""
     size = covariance.shape[-1]
     dof = size * (size - 1)
-    matrices = coherence(covariance)
-    matrices.reshape(-1, size * size)[:, :: size + 1] = 0
-    flat = matrices.reshape(len(matrices), -1)
-    energy = np.vecdot(flat, flat).real
+    energy = np.einsum("nm->n", shared_coherence(covariance))
     n = FEWEST_ASSUMED if n_snapshots is None else n_snapshots
     detected = n * energy > dof * chi_square_ratio(dof, FALSE_ALARM_Z)
     if size == 2 or detected.all():  # of two elements, any coherence is some beam's
         return detected
 
-    phases = np.exp(1j * np.angle(beam))
-    lift = np.vecdot(phases, (matrices @ phases[:, :, None])[:, :, 0]).real / size
+    # The beam's phases alone, applied to the coherence less its diagonal.
+    powers = covariance.diagonal(0, 1, 2).real
+    scale = 1 / np.sqrt(np.abs(powers) + TINY)
+    weights = beam * (scale / (np.abs(beam) + 1e-100))
+    lift = np.vecdot(weights, (covariance @ weights[:, :, None])[:, :, 0] - powers * weights).real / size
     deviance = 2 * log_likelihood((1 + lift) / size, size)
     if n_snapshots is None:  # Student's way: what the beam leaves over shows the count
         rest = np.maximum(energy - lift**2 * size / (size - 1), TINY)
@@ -43,7 +54,7 @@ def detect(
     else:
         deviance *= n_snapshots - 0.5
     # Rice's formula counts the chances that a scan gives noise.
-    path = response.turn_per_deg.sum() * response.step_deg * math.sqrt(2 * size / (size - 1))
+    path = float(response.turn_per_deg.sum()) * response.step_deg * math.sqrt(2 * size / (size - 1))
     return detected | (deviance > 2 * math.log((path / (2 * math.pi) + 0.15) / FALSE_ALARM))
 
 
@@ -54,15 +65,23 @@ def count_sources(
 
     Noise may enter before or after each element's gain, so a source must stand out on either reading.
     """
-    size = covariance.shape[-1]
-    n = 2 * FEWEST_ASSUMED if n_snapshots is None else n_snapshots
-    counts = np.ones((2, len(covariance)), int)
-    for count, matrices in zip(counts, (covariance, coherence(covariance)), strict=True):
-        values = np.linalg.eigvalsh(matrices)[:, ::-1]
-        for k in range(1, min(MOST_SOURCES, size - 1)):
-            rest = np.maximum(values[:, k + 1 :].mean(axis=1), 0)
-            reach = np.sqrt((size - k + 2) / n)
-            edge = 1.1 * (1 + reach) ** 2 / np.maximum(1 - 2 * reach / (size - k - 1), 0.05)
-            strong = values[:, k] - rest > weakest * (values[:, 0] - rest)
-            count[(values[:, k] > edge * rest) & strong & (n > size)] = k + 1
-    return counts.min(axis=0)
+    n = np.full(len(covariance), 2 * FEWEST_ASSUMED) if n_snapshots is None else n_snapshots
+    counts = _count_above_edge(covariance, n, weakest)
+    if (rows := (counts > 1).nonzero()[0]).size:
+        counts[rows] = np.minimum(
+            counts[rows], _count_above_edge(coherence(covariance[rows]), n[rows], weakest)
+        )
+    return counts
+
+
+def _count_above_edge(matrices: np.ndarray, n: np.ndarray, weakest: float) -> np.ndarray:
+    size = matrices.shape[-1]
+    values = np.linalg.eigvalsh(matrices)[:, ::-1]
+    counts = np.ones(len(matrices), int)
+    for k in range(1, min(MOST_SOURCES, size - 1)):
+        rest = np.maximum(values[:, k + 1 :].sum(axis=1) / (size - k - 1), 0)
+        reach = np.sqrt((size - k + 2) / n)
+        edge = 1.1 * (1 + reach) ** 2 / np.maximum(1 - 2 * reach / (size - k - 1), 0.05)
+        strong = values[:, k] - rest > weakest * (values[:, 0] - rest)
+        counts[(values[:, k] > edge * rest) & strong & (n > size)] = k + 1
+    return counts

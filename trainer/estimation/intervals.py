@@ -12,6 +12,9 @@ from trainer.estimation.one_source import OneSource, chi_square_ratio
 Z_90 = 1.6449
 DECISIVE = 30.0  # a lead in log-likelihood past which no other peak matters
 
+_SIDES = np.array([[-1.0], [1.0]])
+_SHARES = np.array([[0.05], [0.95]], np.float32)  # so that a cnn's probabilities are compared as they are
+
 
 @dataclass(frozen=True, eq=False)
 class Spread:
@@ -41,7 +44,7 @@ class Spread:
 
 
 def normal_spread(deviation_deg: np.ndarray, grid: Grid) -> Spread:
-    deviation_deg = np.clip(deviation_deg, 1e-6, 180 / Z_90)
+    deviation_deg = deviation_deg.clip(1e-6, 180 / Z_90)
     return Spread(Z_90 * deviation_deg, Z_90 * deviation_deg, within(grid.step_deg, deviation_deg))
 
 
@@ -65,8 +68,7 @@ def spread_of_peak(
 
     lead = (1 - rival_lobes(response.array, response.grid)[index]) / variance
     unsure = (deviation_deg > 2 * response.step_deg) | (lead < DECISIVE) | (fit.unexplained > 0.3)
-    if unsure.any():
-        rows = np.flatnonzero(unsure)
+    if (rows := unsure.nonzero()[0]).size:
         # The scan cannot show a peak narrower than its step.
         blurred = np.maximum(variance, 2 * (response.step_deg * response.turn_per_deg[index]) ** 2)
         weight = (fit.n_snapshots * np.minimum(fit.variance / blurred, 1))[rows, None]
@@ -91,21 +93,16 @@ def spread_of_probability(
         first = np.floor(centre).astype(np.intp) - cells // 2
         probability = np.take_along_axis(probability, (first[:, None] + np.arange(cells)) % cells, axis=1)
         centre = centre - first
-    total = np.cumsum(probability, axis=1)
+    total = probability.cumsum(axis=1)
     whole = total[:, -1]
 
-    def place_of(share: float) -> np.ndarray:
-        cell = (total >= share * whole[:, None]).argmax(axis=1)
-        return cell + 1 - (total[rows, cell] - share * whole) / probability[rows, cell]
+    # Arrays of (2, n) hold the lower end, then the upper.
+    wanted = _SHARES * whole
+    cell = (total >= wanted[:, :, None]).argmax(axis=2)
+    ends = cell + 1 - (total[rows, cell] - wanted) / probability[rows, cell]
+    below_deg, above_deg = np.maximum(_SIDES * (ends - centre), 0) * step_deg
 
-    def share_below(place: np.ndarray) -> np.ndarray:
-        place = np.clip(place, 0, cells - 1e-9)
-        cell = place.astype(np.intp)
-        return (total[rows, cell] - (cell + 1 - place) * probability[rows, cell]) / whole
-
-    reach = grid.step_deg / step_deg
-    return Spread(
-        np.maximum(centre - place_of(0.05), 0) * step_deg,
-        np.maximum(place_of(0.95) - centre, 0) * step_deg,
-        np.clip(share_below(centre + reach) - share_below(centre - reach), 0, 1),
-    )
+    place = (centre + _SIDES * (grid.step_deg / step_deg)).clip(0, cells - 1e-9)
+    cell = place.astype(np.intp)
+    low, high = total[rows, cell] - (cell + 1 - place) * probability[rows, cell]
+    return Spread(below_deg, above_deg, ((high - low) / whole).clip(0, 1))

@@ -43,7 +43,7 @@ def fit_one_source(
     beam = normalized(response.at(angle_deg))
     turned = (covariance @ beam[:, :, None])[:, :, 0]
     flat = covariance.reshape(len(covariance), -1)
-    power, energy = np.clip(np.vecdot(beam, turned).real, TINY, 1 - TINY), np.vecdot(flat, flat).real
+    power, energy = np.vecdot(beam, turned).real.clip(TINY, 1 - TINY), np.vecdot(flat, flat).real
     # R in the basis (a, the rest): a corner P, a border, and a block that noise alone would leave round.
     border = np.maximum(np.vecdot(turned, turned).real - power**2, 0)
     noise = (1 - power) / (size - 1)
@@ -71,7 +71,7 @@ def fit_one_source(
         n_snapshots=n_snapshots,
         variance=jitter / (n_snapshots * squared_gap),
         scatter=border / (squared_gap * (size - 1.5)),
-        unexplained=(2 * border + block - np.where(credited > size, 3 * expected, 0)) / (2 * squared_gap),
+        unexplained=(2 * border + block - (credited > size) * (3 * expected)) / (2 * squared_gap),
         misfit=np.maximum(border - by_chance * (chi_square_ratio(border_dof, 3.1) / 2), 0) / squared_gap,
         energy=energy,
     )
@@ -85,5 +85,5 @@ def chi_square_ratio(dof: float, z: float) -> float:
 
 def log_likelihood(power: np.ndarray, size: int) -> np.ndarray:
     """For each snapshot, of a source in a beam with this share of the trace, over that of noise alone."""
-    power = np.clip(power, 1 / size, 1 - TINY)
+    power = power.clip(1 / size, 1 - TINY)
     return -np.log(size * power) - (size - 1) * np.log((1 - power) * (size / (size - 1)))

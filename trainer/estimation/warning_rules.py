@@ -8,7 +8,7 @@ import numpy as np
 from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
 from trainer.captures.bands import BAND_RATIO
 from trainer.captures.capture_set import CaptureSet
-from trainer.estimation.detection import coherence, count_sources
+from trainer.estimation.detection import count_sources, shared_coherence
 from trainer.estimation.locating import Located
 from trainer.estimation.method import Method
 from trainer.estimation.model import Model
@@ -32,33 +32,44 @@ def find_warnings(method: Method, captures: CaptureSet, located: Located) -> lis
 
 def _of_the_matrix(method: Method, captures: CaptureSet, located: Located) -> Rule:
     fit = located.fit
-    rows = np.flatnonzero((fit.unexplained > SUSPECT) | ~located.detected)
+    rows = _rows((fit.unexplained > SUSPECT) | ~located.detected)
     if not len(rows):
         return
-    covariance = captures.covariance[rows]
-    n_snapshots = None if captures.n_snapshots is None else captures.n_snapshots[rows]
-    dead = _dead_elements(covariance, n_snapshots) & (np.abs(fit.beam[rows]) ** 2 > 0.1 / fit.size)
-    for element in np.flatnonzero(dead.any(axis=0)):
+    dead = _dead_elements(*_take(captures, rows)) & (np.abs(fit.beam[rows]) ** 2 > 0.1 / fit.size)
+    for element in _rows(dead.any(axis=0)):
         message = f"No signal reaches element {element} (counted from 0): check its cable, or for an echo."
         yield rows[dead[:, element]], "dead_element", message
+
+    rows = rows[located.detected[rows]]
+    if not len(rows):
+        return
+    covariance, n_snapshots = _take(captures, rows)
     yield (
-        rows[~covariance.imag.any(axis=(1, 2)) & located.detected[rows]],
+        rows[~covariance.imag.any(axis=(1, 2))],
         "real_only",
         "The imaginary part is all zeros, so the angle's sign is lost: send complex values.",
     )
     if method.sources == 1:
         yield (
-            rows[(count_sources(covariance, n_snapshots, NOTABLE_SOURCE) > 1) & located.detected[rows]],
+            rows[count_sources(covariance, n_snapshots, NOTABLE_SOURCE) > 1],
             "more_sources",
             "The capture holds more than one source, which can bend this angle: ask for sources=auto.",
         )
+
+
+def _rows(holds: np.ndarray) -> np.ndarray:
+    return holds.nonzero()[0]  # a sixth of np.flatnonzero's time, which one capture pays for each rule
+
+
+def _take(captures: CaptureSet, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    return captures.covariance[rows], None if captures.n_snapshots is None else captures.n_snapshots[rows]
 
 
 def _dead_elements(covariance: np.ndarray, n_snapshots: np.ndarray | None) -> np.ndarray:
     """(n, M): next to no power, or no coherence with elements that are plainly coherent with each other."""
     size = covariance.shape[-1]
     powers = covariance.diagonal(0, 1, 2).real
-    shared = (np.sum(np.abs(coherence(covariance)) ** 2, axis=2) - 1) / (size - 1)
+    shared = shared_coherence(covariance) / (size - 1)
     usual_power, usual_shared = (np.sort(x, axis=1)[:, size // 2, None] for x in (powers, shared))
     chance = 1 / (FEWEST_ASSUMED if n_snapshots is None else n_snapshots[:, None])
     silent = powers < 0.01 * np.maximum(usual_power, 0.01 * powers.max(axis=1, keepdims=True))
@@ -67,15 +78,10 @@ def _dead_elements(covariance: np.ndarray, n_snapshots: np.ndarray | None) -> np
 
 def _of_the_fit(method: Method, captures: CaptureSet, located: Located) -> Rule:
     grid = method.response.grid
-    if not located.detected.all():
-        yield (
-            np.flatnonzero(~located.detected),
-            "no_source",
-            "The capture looks like noise: ignore the angle.",
-        )
+    yield _rows(~located.detected), "no_source", "The capture looks like noise: ignore the angle."
     if located.unresolved is not None:
         yield (
-            np.flatnonzero(located.unresolved & located.detected),
+            _rows(located.unresolved & located.detected),
             "unresolved",
             "Not every angle is a source: they are too close to part, or fewer than asked for.",
         )
@@ -83,19 +89,18 @@ def _of_the_fit(method: Method, captures: CaptureSet, located: Located) -> Rule:
     misfit = located.misfit
     if located.angles_deg.shape[1] == 1:
         misfit = np.maximum(misfit, located.fit.unexplained - 0.3)
-    if (poor := (misfit > method.usual_misfit) & located.detected).any():
-        cure = (
-            "calibrate the device again" if method.calibration is not None else "train a model on this array"
-        )
-        yield (
-            np.flatnonzero(poor),
-            "misfit",
-            f"The capture fits the response badly: check the array, its cables and for echoes, or {cure}.",
-        )
-    if not grid.circular and misfit.any():
+    if not np.count_nonzero(misfit):
+        return
+    cure = "calibrate the device again" if method.calibration is not None else "train a model on this array"
+    yield (
+        _rows((misfit > method.usual_misfit) & located.detected),
+        "misfit",
+        f"The capture fits the response badly: check the array, its cables and for echoes, or {cure}.",
+    )
+    if not grid.circular:
         at_edge = np.abs(located.angles_deg[:, 0] - grid.centre_deg) > grid.stop_deg - grid.centre_deg - 1e-4
         yield (
-            np.flatnonzero(at_edge & (misfit > min(method.usual_misfit, 0.01)) & located.detected),
+            _rows(at_edge & (misfit > min(method.usual_misfit, 0.01)) & located.detected),
             "outside_grid",
             f"The source may lie outside the grid, {grid.start_deg:g}° to {grid.stop_deg:g}°.",
         )
@@ -108,12 +113,12 @@ def _of_the_angle(method: Method, captures: CaptureSet, located: Located) -> Rul
         return
     index = grid.index(located.angles_deg[:, 0])
     if twins is not None:
-        for row in np.flatnonzero(~np.isnan(twins[index]) & located.detected):
+        for row in _rows(~np.isnan(twins[index]) & located.detected):
             message = f"The angle is ambiguous: a grating lobe or mirror image near {twins[index[row]]:.0f}° fits too."
             yield np.array([row]), "ambiguous", message
     if untrained is not None:
         yield (
-            np.flatnonzero(untrained[index] & located.detected),
+            _rows(untrained[index] & located.detected),
             "untrained_angle",
             "No training capture came from near this angle: add labelled captures from there.",
         )
@@ -124,14 +129,14 @@ def _of_the_conditions(method: Method, captures: CaptureSet, located: Located) -
     if band_hz and (frequency_hz := captures.frequency_hz) is not None:
         low, high = band_hz
         yield (
-            np.flatnonzero((frequency_hz > low * BAND_RATIO) | (frequency_hz < high / BAND_RATIO)),
+            _rows((frequency_hz > low * BAND_RATIO) | (frequency_hz < high / BAND_RATIO)),
             "outside_band",
             f"The frequency is outside the model's band, {low:.6g} to {high:.6g} Hz: train a model for it.",
         )
     needs_rank = method.estimator == "capon" or located.angles_deg.shape[1] > 1
     if needs_rank and captures.n_snapshots is not None:
         yield (
-            np.flatnonzero(captures.n_snapshots < captures.size),
+            _rows(captures.n_snapshots < captures.size),
             "few_snapshots",
             "Capon and several sources need at least as many snapshots as elements: take longer captures.",
         )

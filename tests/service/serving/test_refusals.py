@@ -44,6 +44,17 @@ def test_a_bad_matrix_is_named_or_with_partial_set_aside(server, cause, n):
         assert Answer.model_validate(response.json()).estimates[1].error.code == code
 
 
+def test_a_batch_that_threads_share_keeps_its_order_and_its_numbering(server):
+    truth = np.linspace(-60, 60, 1501)
+    batch = covariance(truth)
+    assert angles(server.http.post("/estimate", content=npy(batch))) == approx(truth, abs=0.02)
+    batch[1400] = 0
+    assert "item 1400 " in server.http.post("/estimate", content=npy(batch)).json()["detail"]
+    estimates = server.http.post("/estimate?partial=true", content=npy(batch)).json()["estimates"]
+    assert [row for row, estimate in enumerate(estimates) if "error" in estimate] == [1400]
+    assert "item 1400 " in estimates[1400]["error"]["detail"]
+
+
 def test_with_partial_a_ragged_item_keeps_its_own_cause(server):
     batch = body(np.stack([GOOD] * 3))
     batch["covariance"]["real"][2][0].pop()
