@@ -20,7 +20,7 @@ router = APIRouter(prefix="/agent", tags=["agent"])
 
 
 async def _device(request: Request, token: DeviceToken) -> Row:
-    return await context_of(request).database.call(access.authenticate, token)
+    return await context_of(request).database.glance(access.authenticate, token)
 
 
 Device = Annotated[Row, Depends(_device)]
@@ -55,7 +55,7 @@ async def ask_for_work(request: Request, device: Device) -> Response:
 @router.get("/runs/{run}/rounds/{round}/state", **described(bytes))
 async def download_state(request: Request, token: DeviceToken, run: Number, round: Number) -> Response:
     """The global state that the round starts from, as safetensors."""
-    _, task = await context_of(request).database.call(updates.find_task, token, run, round)
+    _, task = await context_of(request).database.glance(updates.find_task, token, run, round)
     if isinstance(task, Receipt):
         raise updates.round_closed()
     return Response(task.state, media_type=BINARY)
@@ -65,28 +65,25 @@ async def download_state(request: Request, token: DeviceToken, run: Number, roun
 async def put_update(request: Request, token: DeviceToken, run: Number, round: Number) -> Response:
     """Post safetensors with a report in their metadata. The receipt means that the update counts."""
     context = context_of(request)
-    device, task = await context.database.call(updates.find_task, token, run, round)
+    device, task = await context.database.glance(updates.find_task, token, run, round)
     if isinstance(task, Receipt):
         return json_response(task)
     try:
         async with spooled_body(request, task.max_update_bytes) as file:
-            receipt, may_move = await context.database.call(updates.post_update, device, task, file)
+            return json_response(await context.postbox.put(updates.Post(device, task, file)))
     except InputError as error:
         # A broken link or a full disk is no fault of the update, which will come again.
         if error.code not in ("incomplete_body", "disk_full"):
             await context.database.call(updates.refuse, device, task, f"Its update was refused: {error}")
             context.driver.poke(run)
         raise
-    if may_move:
-        context.driver.poke(run)
-    return json_response(receipt)
 
 
 @router.post("/runs/{run}/rounds/{round}/decline", **described(body=Decline))
 async def decline_round(request: Request, token: DeviceToken, run: Number, round: Number) -> None:
     """Say why the device cannot do its task, so that the round does not wait for it."""
     context = context_of(request)
-    device, task = await context.database.call(updates.find_task, token, run, round)
+    device, task = await context.database.glance(updates.find_task, token, run, round)
     reason = await _reason(request)
     if not isinstance(task, Receipt):
         await context.database.call(updates.refuse, device, task, reason)

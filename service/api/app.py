@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import gc
-import importlib
 from collections.abc import AsyncIterator
 from importlib.metadata import version
 
@@ -11,11 +10,12 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from service.api import agent, devices, estimate, health, inference, metrics, models, runs
+from service.api import agent, dashboard, devices, estimate, health, inference, metrics, models, runs
 from service.api.context import Context
 from service.api.errors import error_response, handle_errors
 from service.api.openapi import add_schemas, error_responses
 from service.coordinator.driver import Driver
+from service.coordinator.postbox import Postbox
 from service.coordinator.waiting_room import WaitingRoom
 from service.pool import Pool
 from service.serving.models import LoadedModels
@@ -28,7 +28,8 @@ def create_context(settings: Settings, admin_sha256: str) -> Context:
     pool = Pool(settings.pool_workers, memory_bytes=settings.pool_memory_bytes)
     waiting_room = WaitingRoom(database)
     driver = Driver(database, pool, waiting_room.notify)
-    return Context(settings, admin_sha256, database, pool, LoadedModels(database), waiting_room, driver)
+    loaded, postbox = LoadedModels(database), Postbox(database, driver.poke)
+    return Context(settings, admin_sha256, database, pool, loaded, waiting_room, driver, postbox)
 
 
 def create_app(context: Context) -> ASGIApp:
@@ -36,6 +37,7 @@ def create_app(context: Context) -> ASGIApp:
         title="FedDoA",
         version=version("feddoa"),
         summary="Federated direction-of-arrival estimation. Angles are degrees, counter-clockwise from boresight.",
+        openapi_tags=[{"name": name} for name in ("estimate", "runs", "devices", "models", "operation")],
         responses=error_responses(),
         redoc_url=None,
         swagger_ui_parameters={"validatorUrl": None},
@@ -45,11 +47,10 @@ def create_app(context: Context) -> ASGIApp:
     app.state = context  # type: ignore[assignment]
     handle_errors(app)
     add_schemas(app)
-    for module in (estimate, runs, devices, models, health, metrics, agent, inference):
+    # Routes are tried in this order, so the busiest come first.
+    for module in (agent, inference, estimate, runs, devices, models, health, metrics, dashboard):
         app.include_router(module.router)
     app.include_router(models.for_clients)
-    if importlib.util.find_spec("service.api.dashboard"):
-        app.include_router(importlib.import_module("service.api.dashboard").router)
 
     async def front(scope: Scope, receive: Receive, send: Send) -> None:
         direct = estimate.DIRECT.get((scope.get("method", ""), scope.get("path", "")))

@@ -16,7 +16,7 @@ from trainer.federation.messages import Message, decode
 
 BINARY = "application/octet-stream"
 MAX_MESSAGE_BYTES = 1 << 16
-SPOOLS_IN_MEMORY = 8
+SPOOLS_IN_MEMORY, SPOOL_IN_MEMORY_BYTES = 16, 1 << 20
 BODIES_IN_MEMORY_BYTES = 512 << 20
 
 _n_spools = 0
@@ -48,7 +48,7 @@ async def spooled_body(request: Request, limit: int) -> AsyncIterator[IO[bytes]]
     try:
         with contextlib.ExitStack() as stack:
             try:
-                file = stack.enter_context(tempfile.SpooledTemporaryFile(buffering=0))
+                file = stack.enter_context(tempfile.SpooledTemporaryFile(SPOOL_IN_MEMORY_BYTES, buffering=0))
                 if _n_spools > SPOOLS_IN_MEMORY:
                     file.rollover()
                 more = True

@@ -11,6 +11,7 @@ from starlette.types import Scope
 
 from service.coordinator.access import is_token
 from service.coordinator.driver import Driver
+from service.coordinator.postbox import Postbox
 from service.coordinator.waiting_room import WaitingRoom
 from service.pool import Pool
 from service.serving.models import LoadedModels
@@ -34,6 +35,7 @@ class Context:
     models: LoadedModels
     waiting_room: WaitingRoom
     driver: Driver
+    postbox: Postbox
 
     async def catch_up(self) -> None:
         """Before an admin hears of a change, this worker acts on it. The others follow the revision."""

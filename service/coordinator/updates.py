@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import IO
 
@@ -11,6 +12,7 @@ import sqlalchemy as sa
 from service.coordinator import fit
 from service.coordinator.access import authenticate
 from service.coordinator.calibrations import check_gains
+from service.coordinator.fit import Band
 from service.coordinator.runs import require_run
 from service.store import devices, runs, tasks
 from service.store.database import Database, Row
@@ -36,6 +38,15 @@ class OpenRound:
     n_gains: int | None  # of the calibration that an update may bring
 
 
+@dataclass(frozen=True)
+class Post:
+    """An update that has arrived whole, and is not yet checked."""
+
+    device: str
+    task: OpenRound
+    file: IO[bytes]
+
+
 _open_rounds: dict[tuple[str, int], OpenRound] = {}
 _loading = threading.Lock()
 
@@ -51,10 +62,22 @@ def find_task(database: Database, token: str, run_id: int, number: int) -> tuple
         return device, _open_rounds.get((run.key, number)) or _load_round(connection, run)
 
 
-def post_update(database: Database, device: str, task: OpenRound, file: IO[bytes]) -> tuple[Receipt, bool]:
-    """Check and store an update. Also says whether the run may now move."""
-    body = file.read()
-    return _store(database, device, task, check_update(body, task), body)
+def store_posts(
+    database: Database, run_id: int, posts: Sequence[Post]
+) -> tuple[list[Receipt | InputError], bool]:
+    """Check and store updates of one run. Also says whether it may now move."""
+    outcomes: list[Receipt | InputError] = []
+    with database.write() as connection:
+        run = require_run(runs.lock_run(connection, run_id))
+        band_hz = run.band_hz
+        for post in posts:
+            try:
+                receipt, band_hz = _store(connection, run, band_hz, post)
+                outcomes.append(receipt)
+            except InputError as error:
+                outcomes.append(error)
+        runs.change_run(connection, run, band_hz=band_hz)
+        return outcomes, run.admitting or not tasks.any_asked(connection, run.id, run.round)
 
 
 def refuse(database: Database, device: str, task: OpenRound, reason: str) -> None:
@@ -78,22 +101,22 @@ def check_update(body: bytes, task: OpenRound) -> Report:
 
 
 def _store(
-    database: Database, device: str, task: OpenRound, report: Report, body: bytes
-) -> tuple[Receipt, bool]:
-    with database.write() as connection:
-        run = require_run(runs.lock_run(connection, task.run))
-        asked = tasks.find_task(connection, run.id, task.number, device)
-        if asked is not None and asked.status == "posted":
-            return Receipt(run.id, task.number, asked.n_captures), False
-        _require_open(run, task.number, has_task=asked is not None)
-        if objection := fit.band_objection(run.band_hz, report.band_hz):
-            raise InputError("mixed_bands", objection)
-        tasks.add_update(connection, run.id, run.round, device, report.n_captures, body)
-        runs.change_run(connection, run, band_hz=fit.widen(run.band_hz, report.band_hz))
-        if asked is not None and asked.status == "missed":
-            runs.add_members(connection, run.id, [device])
-        may_move = run.admitting or not tasks.any_asked(connection, run.id, run.round)
-    return Receipt(run.id, task.number, report.n_captures), may_move
+    connection: sa.Connection, run: Row, band_hz: Band | None, post: Post
+) -> tuple[Receipt, Band | None]:
+    """Writes nothing until every check has passed. Also gives the run's band with this update in it."""
+    number = post.task.number
+    asked = tasks.find_task(connection, run.id, number, post.device)
+    if asked is not None and asked.status == "posted":
+        return Receipt(run.id, number, asked.n_captures), band_hz
+    _require_open(run, number, has_task=asked is not None)
+    body = post.file.read()
+    report = check_update(body, post.task)
+    if objection := fit.band_objection(band_hz, report.band_hz):
+        raise InputError("mixed_bands", objection)
+    tasks.add_update(connection, run.id, number, post.device, report.n_captures, body)
+    if asked is not None and asked.status == "missed":
+        runs.add_members(connection, run.id, [post.device])
+    return Receipt(run.id, number, report.n_captures), fit.widen(band_hz, report.band_hz)
 
 
 def _require_open(run: Row, number: int, has_task: bool) -> None:

@@ -5,12 +5,15 @@ import contextlib
 import itertools
 import logging
 from collections.abc import Callable
+from typing import TypeVar
 
 from service.coordinator.access import revoked
 from service.coordinator.work import Caller, find_work
 from service.store.database import Database, DatabaseAway
 from service.store.revision import read_revision
 from trainer.federation.messages import Work
+
+T = TypeVar("T")
 
 # A batch queues for the database behind the requests that the last one set off, which paces a large fleet.
 BATCH = 32
@@ -82,7 +85,7 @@ class WaitingRoom:
                     self._answer(caller, DatabaseAway())
 
     async def _look(self, poke: Callable[[int], None]) -> None:
-        revision = await self._database.call(_read_revision)
+        revision = await self._database.glance(_read_revision)
         if revision != self._revision:
             self._revision = revision
             self._unseen |= dict.fromkeys(c for c, answer in self._answers.items() if not answer.done())
@@ -107,13 +110,18 @@ class WaitingRoom:
             self._answer(caller, Work())
 
     def _answer(self, caller: Caller, outcome: Work | Exception) -> None:
-        answer = self._answers.get(caller)
-        if answer is None or answer.done():
-            return
-        if isinstance(outcome, Exception):
-            answer.set_exception(outcome)
-        else:
-            answer.set_result(outcome)
+        if caller in self._answers:
+            settle(self._answers[caller], outcome)
+
+
+def settle(future: asyncio.Future[T], outcome: T | Exception) -> None:
+    """Unless its request has ended."""
+    if future.done():
+        return
+    if isinstance(outcome, Exception):
+        future.set_exception(outcome)
+    else:
+        future.set_result(outcome)
 
 
 class Closing(Exception):

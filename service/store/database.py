@@ -26,7 +26,7 @@ T = TypeVar("T")
 Row = sa.Row[Any]
 
 LOCK_TIMEOUT_S = 30
-REQUEST_THREADS = 4  # also bounds how many updates are in memory at once
+REQUEST_THREADS = 4
 LOG_EVERY_S = 60
 VACUUM_AFTER_BYTES = 16 << 20
 _READ_ONLY = "25006"
@@ -125,6 +125,10 @@ class Database:
     async def call(self, function: Callable[..., T], *args: Any) -> T:
         """Run `function(database, *args)` off the request loop."""
         return await asyncio.get_running_loop().run_in_executor(self._threads, function, self, *args)
+
+    async def glance(self, function: Callable[..., T], *args: Any) -> T:
+        """Like `call`, for reading a few rows. A reader of SQLite waits for nobody, and costs less than a thread."""
+        return function(self, *args) if self.is_sqlite else await self.call(function, *args)
 
     def close(self) -> None:
         self._threads.shutdown(cancel_futures=True)

@@ -42,7 +42,11 @@ class Site:
         if isinstance(task, Receipt):
             return task
         state = None if value is None else {"w": np.full(3, value, np.float32)}
-        return updates.post_update(self.database, name, task, io.BytesIO(update(state, **report)))[0]
+        post = updates.Post(name, task, io.BytesIO(update(state, **report)))
+        (outcome,), _ = updates.store_posts(self.database, self.run_id, [post])
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
 
     def take_step(self, holder="here"):
         return advance.take_step(self.database, holder, self.run_id)

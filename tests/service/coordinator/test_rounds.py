@@ -1,6 +1,8 @@
+import io
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+import numpy as np
 import pytest
 import sqlalchemy as sa
 
@@ -10,7 +12,7 @@ from service.coordinator.runs import cancel_run
 from service.store import tables
 from service.store.database import Database
 from tests.service.coordinator.site import Site
-from tests.service.reports import scores
+from tests.service.reports import scores, update
 from trainer.errors import InputError
 
 
@@ -51,6 +53,29 @@ def test_a_round_closes_on_the_weighted_mean_and_counts_each_update_once(site):
     assert (site.device("a").n_captures, site.device("a").covered_deg) == (300, [[0, 10]])
     with site.database.read() as connection:
         assert connection.execute(tables.updates.select()).all() == []
+
+
+def test_updates_that_share_a_commit_are_judged_one_by_one(site):
+    site.start("abc")
+    _, task = updates.find_task(site.database, "a", site.run_id, 1)
+    sent = [("a", 2, 1e9), ("b", np.nan, 1e9), ("a", 50, 1e9), ("c", 50, 2e9), ("c", 4, 1e9), ("b", 6, 1e9)]
+    posts = [
+        updates.Post(
+            name, task, io.BytesIO(update({"w": np.full(3, value, np.float32)}, band_hz=(hertz, hertz)))
+        )
+        for name, value, hertz in sent
+    ]
+    outcomes, may_move = updates.store_posts(site.database, site.run_id, posts)
+    assert [getattr(one, "code", None) for one in outcomes] == [
+        None,
+        "not_finite",
+        None,
+        "mixed_bands",
+        None,
+        None,
+    ]
+    site.advance()
+    assert may_move and site.weight == 4
 
 
 def test_a_dead_device_is_waited_for_once_and_may_return(site):
