@@ -1,7 +1,8 @@
-"""4,096 covariances in one npy body, from the first byte sent to the last one received. Everyone has one thread."""
+"""4,096 covariances in one npy body, from the first byte sent to the last one received."""
 
 import contextlib
 import json
+import os
 import subprocess
 import time
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ import onnxruntime
 from benchmarks import harness, load, workload
 from benchmarks.harness import alternate, print_table, verdict
 from benchmarks.load import Request
+from service.serving.answers import MOST_THREADS
 from trainer.captures.capture_set import as_pairs
 
 OURS = "FedDoA over HTTP, the full answer"
@@ -31,15 +33,22 @@ def run() -> None:
     batch = workload.covariances(workload.BATCH)
     with workload.serving(*workload.ARCHITECTURES) as (server, folder):
         url = f"{server.url}/estimate?model="
-        _beside_onnxruntime(workload.npy_request(url + "cnn", batch), folder / "cnn.onnx", batch)
         np.save(folder / "batch.npy", batch)
-        with _music(folder / "batch.npy") as music:
+        cnn = partial(
+            _beside_onnxruntime, workload.npy_request(url + "cnn", batch), folder / "cnn.onnx", batch
+        )
+        cores = sorted(os.sched_getaffinity(0))[:MOST_THREADS]
+        with harness.pinned(lambda _: set(cores)):
+            cnn(len(cores))
+        with harness.pinned(lambda _: set(cores[:1])), _music(folder / "batch.npy") as music:
+            cnn(1)
             _beside_music(workload.npy_request(url + "manifold", batch), music)
 
 
-def _beside_onnxruntime(request: Request, onnx: Path, batch: np.ndarray) -> None:
+def _beside_onnxruntime(request: Request, onnx: Path, batch: np.ndarray, n_cores: int) -> None:
     options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = 1, 3
+    options.intra_op_num_threads, options.log_severity_level = n_cores, 3
+    options.add_session_config_entry("session.force_spinning_stop", "1")  # or it would spin during our turn
     session, pairs = onnxruntime.InferenceSession(onnx, options), as_pairs(batch)
 
     def infer(chunk: int) -> np.ndarray:
@@ -52,9 +61,15 @@ def _beside_onnxruntime(request: Request, onnx: Path, batch: np.ndarray) -> None
         return 1e3 * (time.perf_counter() - start)
 
     harness.require_agreement(np.abs(_angles(request) - infer(128)) < 0.05, share=0.999)
-    peers = {f"onnxruntime in process, chunks of {n:,}": partial(alone_ms, n) for n in (32, 128, len(batch))}
+    peers = {
+        f"onnxruntime in process, chunks of {n:,}": partial(alone_ms, n) for n in (32, 128, 512, len(batch))
+    }
     times = alternate({OURS: partial(_ours_ms, request)} | peers, REPEATS)
-    print_table("4,096 captures, `cnn`", ["", "ms"], [(label, f"{ms:.1f}") for label, ms in times.items()])
+    print_table(
+        f"4,096 captures, `cnn`, on {n_cores} of the cores",
+        ["", "ms"],
+        [(label, f"{ms:.1f}") for label, ms in times.items()],
+    )
     ratio = times[OURS].median / min(times[label].median for label in peers)
     print(f"{ratio:.2f} × the time of onnxruntime alone (target 1.5: {verdict(ratio <= 1.5)}).\n", flush=True)
 
@@ -75,7 +90,11 @@ def _beside_music(request: Request, music: Music) -> None:
     times = alternate({OURS: partial(_ours_ms, request)} | peers, REPEATS)
     ratios = {label: ms.median / times[OURS].median for label, ms in times.items()}
     rows = [(label, f"{ms:,.1f}", f"{ratios[label]:.1f}") for label, ms in times.items()]
-    print_table("4,096 captures, `manifold`, beside MUSIC in process", ["", "ms", "× FedDoA's time"], rows)
+    print_table(
+        "4,096 captures, `manifold`, beside MUSIC in process, on one core",
+        ["", "ms", "× FedDoA's time"],
+        rows,
+    )
     ratio = min(ratios[label] for label, (_, step) in jobs.items() if step == EQUAL_STEP_DEG)
     print(
         f"{ratio:.1f} × the faster one at equal resolution (target 20: {verdict(ratio >= 20)}).\n", flush=True

@@ -119,6 +119,25 @@ def paused(pids: Iterable[int]) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def pinned(cores_of: Callable[[int], set[int]]) -> Iterator[None]:
+    """Hold this process and all below it to the cores that the function gives for each one's id."""
+    cores = os.sched_getaffinity(0)
+
+    def place(choose: Callable[[int], set[int]]) -> None:
+        for process in family(os.getpid()):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                for thread in process.threads():
+                    with contextlib.suppress(ProcessLookupError):
+                        os.sched_setaffinity(thread.id, choose(process.pid))
+
+    place(cores_of)
+    try:
+        yield
+    finally:
+        place(lambda _: cores)
+
+
 def wait_for(url: str, timeout_s: float = 120) -> None:
     deadline = time.monotonic() + timeout_s
     with httpx.Client(trust_env=False) as client:

@@ -11,8 +11,6 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-import psutil
-
 from benchmarks import harness, load, workload
 from benchmarks.harness import Sample, alternate, print_table, verdict
 from benchmarks.idle_fleet import closing_rounds, idle_fleet
@@ -66,24 +64,10 @@ def _rounds(server: Any, run_id: int) -> int:
     return int(server.get(f"/admin/runs/{run_id}")["rounds_completed"])
 
 
-@contextlib.contextmanager
-def _one_core_free(worker_pid: int) -> Iterator[None]:
+def _one_core_free(worker_pid: int) -> contextlib.AbstractContextManager[None]:
     cores = os.sched_getaffinity(0)
     free = {min(cores)}
-
-    def place(light: set[int], heavy: set[int]) -> None:
-        for process in harness.family(os.getpid()):
-            with contextlib.suppress(psutil.NoSuchProcess, ProcessLookupError):
-                for thread in process.threads():
-                    os.sched_setaffinity(
-                        thread.id, light if process.pid in (os.getpid(), worker_pid) else heavy
-                    )
-
-    place(free, cores - free or cores)
-    try:
-        yield
-    finally:
-        place(cores, cores)
+    return harness.pinned(lambda pid: free if pid in (os.getpid(), worker_pid) else cores - free or cores)
 
 
 @contextlib.contextmanager

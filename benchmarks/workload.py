@@ -3,7 +3,6 @@
 import contextlib
 import io
 import json
-import sys
 import tempfile
 from collections.abc import Iterator
 from functools import cache
@@ -12,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.harness import progress
 from benchmarks.load import Request
 from tests.servers import add_model, new_database, running_server
 from trainer.captures.scenes import scene_captures
@@ -67,6 +67,9 @@ def serving(*architectures: str, database: str = "sqlite") -> Iterator[tuple[Any
             add_model(server, onnx, recipe_of(architecture))
         try:
             yield server, folder
+        except Exception:
+            progress(server.log()[-3000:])
+            raise
         finally:
-            with contextlib.redirect_stdout(sys.stderr):  # the server's log is no part of the tables
+            with contextlib.redirect_stdout(io.StringIO()):  # the server's log is no part of the tables
                 stack.close()
