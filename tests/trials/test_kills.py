@@ -19,7 +19,8 @@ from trainer.captures.scenes import scene_captures
 
 NAMES = ("a", "b", "c")
 RECIPE = {"architecture": "cnn", "algorithm": "scaffold", "min_devices": 3, "round_timeout_s": 86_400}
-ROUNDS_PER_FAULT = 4
+RECEIPT = r"round (\d+)\S*: (?:trained|posted)"  # in an agent's log
+ROUNDS_PER_FAULT = 3
 SPARE_ROUNDS = 15
 TIMEOUT_S = 600
 
@@ -45,18 +46,18 @@ def test_kills_lose_nothing(database, tmp_path, long, report):
         n_rounds = ROUNDS_PER_FAULT * len(victims) + SPARE_ROUNDS
         run_id = replicas[0].start_run(rounds=n_rounds, **RECIPE)
 
-        def acknowledged():
-            """(device, round) of each receipt that an agent has logged."""
-            pattern = r"round (\d+)\S*: (?:trained|posted)"
-            return [(agent.name, int(n)) for agent in agents for n in re.findall(pattern, agent.log())]
-
         def newest_round():
-            return max((number for _, number in acknowledged()), default=0)
+            ends = "".join(agent.log()[-1500:] for agent in agents)
+            return max(map(int, re.findall(RECEIPT, ends)), default=0)
 
-        for count, victim in enumerate(victims):
-            due = 1 + ROUNDS_PER_FAULT * count
-            wait_until(lambda due=due: newest_round() >= due, TIMEOUT_S, every_s=0.03)
-            time.sleep(rng.uniform(0, 0.2))
+        def reach(number):
+            wait_until(lambda: newest_round() >= number, TIMEOUT_S, every_s=0.05)
+            return time.monotonic()
+
+        for count, victim in enumerate(victims, 1):
+            # A round is timed, so that the kill falls anywhere in the next one, on a fast or a slow machine.
+            began, ended = reach(ROUNDS_PER_FAULT * count - 1), reach(ROUNDS_PER_FAULT * count)
+            time.sleep(rng.uniform(0, ended - began))
             assert newest_round() < n_rounds, "the run outran the kills"
             victim.kill()
             if victim is agents[2]:
@@ -71,7 +72,7 @@ def test_kills_lose_nothing(database, tmp_path, long, report):
         wait_until(lambda: all("ended: completed" in agent.log() for agent in agents), TIMEOUT_S)
 
         # A device whose update was lost would be asked again, and so get a second receipt.
-        receipts = acknowledged()
+        receipts = [(agent.name, int(n)) for agent in agents for n in re.findall(RECEIPT, agent.log())]
         assert [key for key, count in Counter(receipts).items() if count > 1] == []
         with closing(Database(url)) as store, store.read() as connection:
             counted = {
