@@ -11,10 +11,10 @@ SEEDED_RANDOM = "() => { let s = 12345; Math.random = () => (s = (s * 48271) % 2
 
 
 @contextlib.contextmanager
-def open_dashboard(browser, server, signed_in=True, **options):
-    """A page that must raise no error, break no policy and ask no other host."""
+def open_dashboard(browser, server):
+    """A page, signed in, that must raise no error, break no policy and ask no other host."""
     faults = []
-    with browser.new_context(reduced_motion="reduce", **options) as context:
+    with browser.new_context(reduced_motion="reduce") as context:
         context.set_default_timeout(DEADLINE_MS)
         page = context.new_page()
         page.on("pageerror", lambda error: faults.append(error.stack))
@@ -27,10 +27,9 @@ def open_dashboard(browser, server, signed_in=True, **options):
         )
         page.on("request", lambda request: server.url in request.url or faults.append(request.url))
         page.goto(server.url)
-        if signed_in:
-            page.get_by_label("Admin token").fill(server.admin_token)
-            page.keyboard.press("Enter")
-            expect(page.get_by_role("heading", name="Runs", exact=True)).to_be_visible()
+        page.get_by_label("Admin token").fill(server.admin_token)
+        page.keyboard.press("Enter")
+        expect(page.get_by_role("heading", name="Runs", exact=True)).to_be_visible()
         try:
             yield page
         finally:

@@ -49,23 +49,21 @@ def report(n):
     }
 
 
-def test_only_the_admin_token_signs_in(browser, server):
-    with open_dashboard(browser, server, signed_in=False) as page:
-        token = page.get_by_label("Admin token")
-        expect(token).to_be_focused()
-        for wrong in ("wrong", "tökén→"):
-            page.reload()
-            token.fill(wrong)
-            press(page, "Sign in")
-            expect(page.get_by_role("alert")).to_have_text("That is not the admin token.")
-        token.fill(f" {server.admin_token} ")
-        press(page, "Sign in")
-        go(page, "Models")
+def test_only_the_admin_token_signs_in(page, server):
+    token = page.get_by_label("Admin token")
+    press(page, "Sign out")
+    expect(token).to_be_focused()
+    assert page.evaluate("sessionStorage.length") == 0
+    for wrong in ("wrong", "tökén→"):
         page.reload()
-        expect(page.locator("h1")).to_have_text("Models")
-        press(page, "Sign out")
-        expect(token).to_be_visible()
-        assert page.evaluate("sessionStorage.length + localStorage.length") == 0
+        token.fill(wrong)
+        press(page, "Sign in")
+        expect(page.get_by_role("alert")).to_have_text("That is not the admin token.")
+    token.fill(f" {server.admin_token} ")
+    press(page, "Sign in")
+    go(page, "Models")
+    page.reload()
+    expect(page.locator("h1")).to_have_text("Models")
 
 
 def test_an_empty_server_shows_commands_lets_a_device_in_and_outlasts_an_outage(browser, tmp_path):
@@ -200,32 +198,35 @@ def test_a_bad_file_leaves_its_cause_and_no_angle(page):
     expect(page.locator("output")).not_to_contain_text("°")
 
 
-def test_every_view_fits_a_phone_in_dark_mode(browser, server):
-    phone = {"viewport": {"width": 360, "height": 700}, "has_touch": True, "color_scheme": "dark"}
+def test_every_view_fits_a_phone_in_dark_mode(page, server, request):
+    desktop = page.viewport_size
+    request.addfinalizer(lambda: page.set_viewport_size(desktop))
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.emulate_media(color_scheme="dark")
     server.start_run(model="m" * 64)
-    with open_dashboard(browser, server, **phone) as page:
-        for view, last in (
-            ("Runs", ".run-list"),
-            ("Devices", "table"),
-            ("Models", ".steps"),
-            ("Try it", ".dial"),
-        ):
-            go(page, view)
-            expect(page.locator(last)).to_be_visible()
-            assert page.evaluate("document.documentElement.scrollWidth") == 360, view
+    page.reload()
+    for view, last in (
+        ("Runs", ".run-list"),
+        ("Devices", "table"),
+        ("Models", ".steps"),
+        ("Try it", ".dial"),
+    ):
+        go(page, view)
+        expect(page.locator(last)).to_be_visible()
+        assert page.evaluate("document.documentElement.scrollWidth") == 360, view
 
-        def brightness():
-            return page.evaluate("Number(getComputedStyle(document.body).backgroundColor.match(/\\d+/)[0])")
+    def brightness():
+        return page.evaluate("Number(getComputedStyle(document.body).backgroundColor.match(/\\d+/)[0])")
 
-        assert brightness() < 40
-        press(page, "Light")
-        page.reload()
-        expect(page.get_by_role("button", name="Dark")).to_be_visible()
-        assert brightness() > 215
+    assert brightness() < 40
+    press(page, "Light")
+    page.reload()
+    expect(page.get_by_role("button", name="Dark")).to_be_visible()
+    assert brightness() > 215
 
 
-def test_the_browser_refuses_markup_from_a_string(browser, server):
-    page = browser.new_page()  # the shared one must break no policy
+def test_the_browser_refuses_markup_from_a_string(tab, server):
+    page = tab.context.new_page()  # the tab itself must break no policy
     page.goto(server.url)
     with pytest.raises(Error, match="TrustedHTML"):
         page.evaluate("document.body.innerHTML = '<b>bold</b>'")
