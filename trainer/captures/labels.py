@@ -56,7 +56,8 @@ def find_labels(path: Path, heading_deg: float | None) -> tuple[list[Label], lis
 def _labels(
     records: list[tuple[int, dict[str, str] | None]], folder: Path, heading: float | None
 ) -> list[Label]:
-    labels, problems = [], []
+    labels: list[Label] = []
+    problems = []
     listed: dict[Path, int] = {}
     positions: dict[float, str] = {}  # recordings from one angle are one position, and are held out together
     for line, record in records:

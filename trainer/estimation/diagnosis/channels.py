@@ -20,7 +20,7 @@ def check_channels(captures: CaptureSet) -> tuple[list[Finding], CaptureSet | No
     power = np.maximum(np.einsum("nii->ni", matrices).real, 1e-30)
     silent = power < SILENT_POWER * np.quantile(power, 0.75, axis=1, keepdims=True)
     if (dead := np.flatnonzero(silent.mean(axis=0) > 0.2)).size:
-        return [_dead(element, "delivers almost no power") for element in dead], None
+        return [_dead(element, "delivers almost no power") for element in dead.tolist()], None
     coherence = matrices / np.sqrt(power[:, :, None] * power[:, None])
     few = _few_snapshots(captures, coherence, power)
     if captures.n_snapshots is None:
