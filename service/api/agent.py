@@ -2,13 +2,12 @@
 
 import asyncio
 import contextlib
-from typing import Annotated
 
 import msgspec
-from fastapi import APIRouter, Depends, Request, Response
+from fastapi import APIRouter, Request, Response
 
 from service.api.bodies import BINARY, json_response, read_message, spooled_body
-from service.api.context import DeviceToken, EnrollToken, ModelName, Number, context_of
+from service.api.context import ModelName, Number, context_of, token_of
 from service.api.openapi import described
 from service.coordinator import access, calibrations, catalog, updates, work
 from service.store.database import DatabaseAway, Row
@@ -19,25 +18,19 @@ from trainer.federation.messages import Calibration, Decline, Enrollment, Presen
 router = APIRouter(prefix="/agent", tags=["agent"])
 
 
-async def _device(request: Request, token: DeviceToken) -> Row:
-    return await context_of(request).database.glance(access.authenticate, token)
-
-
-Device = Annotated[Row, Depends(_device)]
-
-
 @router.post("/enroll", **described(body=Enrollment))
-async def enroll(request: Request, token: EnrollToken) -> None:
+async def enroll(request: Request) -> None:
     """Enrol a device under a name, with the hash of a token that it has made."""
     database = context_of(request).database
-    await database.call(access.require_enroll_token, token)
+    await database.call(access.require_enroll_token, token_of(request.scope))
     await database.call(access.enroll, await read_message(request, Enrollment))
 
 
 @router.post("/work", **described(Work, Presence))
-async def ask_for_work(request: Request, device: Device) -> Response:
+async def ask_for_work(request: Request) -> Response:
     """Wait for a task, a new live model or the end of a run."""
     context = context_of(request)
+    device = await _device(request)
     presence = await read_message(request, Presence)
     caller = work.Caller(device, msgspec.structs.replace(presence, array=parse_array(presence.array).spec))
     hang_up = asyncio.ensure_future(request.receive())
@@ -53,19 +46,19 @@ async def ask_for_work(request: Request, device: Device) -> Response:
 
 
 @router.get("/runs/{run}/rounds/{round}/state", **described(bytes))
-async def download_state(request: Request, token: DeviceToken, run: Number, round: Number) -> Response:
+async def download_state(request: Request, run: Number, round: Number) -> Response:
     """The global state that the round starts from, as safetensors."""
-    _, task = await context_of(request).database.glance(updates.find_task, token, run, round)
+    _, task = await _task(request, run, round)
     if isinstance(task, Receipt):
         raise updates.round_closed()
     return Response(task.state, media_type=BINARY)
 
 
 @router.put("/runs/{run}/rounds/{round}/update", **described(Receipt, bytes))
-async def put_update(request: Request, token: DeviceToken, run: Number, round: Number) -> Response:
+async def put_update(request: Request, run: Number, round: Number) -> Response:
     """Post safetensors with a report in their metadata. The receipt means that the update counts."""
     context = context_of(request)
-    device, task = await context.database.glance(updates.find_task, token, run, round)
+    device, task = await _task(request, run, round)
     if isinstance(task, Receipt):
         return json_response(task)
     try:
@@ -80,10 +73,10 @@ async def put_update(request: Request, token: DeviceToken, run: Number, round: N
 
 
 @router.post("/runs/{run}/rounds/{round}/decline", **described(body=Decline))
-async def decline_round(request: Request, token: DeviceToken, run: Number, round: Number) -> None:
+async def decline_round(request: Request, run: Number, round: Number) -> None:
     """Say why the device cannot do its task, so that the round does not wait for it."""
     context = context_of(request)
-    device, task = await context.database.glance(updates.find_task, token, run, round)
+    device, task = await _task(request, run, round)
     reason = await _reason(request)
     if not isinstance(task, Receipt):
         await context.database.call(updates.refuse, device, task, reason)
@@ -91,27 +84,38 @@ async def decline_round(request: Request, token: DeviceToken, run: Number, round
 
 
 @router.get("/models/{name}/{version}/onnx", **described(bytes))
-async def download_plain_model(request: Request, _: Device, name: ModelName, version: Number) -> Response:
+async def download_plain_model(request: Request, name: ModelName, version: Number) -> Response:
     """The model, with no calibration built in."""
+    await _device(request)
     return Response(
         await context_of(request).database.call(catalog.find_onnx, name, version), media_type=BINARY
     )
 
 
 @router.put("/models/{name}/{version}/calibration", **described(body=Calibration))
-async def put_own_calibration(request: Request, device: Device, name: ModelName, version: Number) -> None:
+async def put_own_calibration(request: Request, name: ModelName, version: Number) -> None:
     """Answer a `calibrate` task."""
     context = context_of(request)
+    device = await _device(request)
     calibration = await read_message(request, Calibration)
     await context.database.call(calibrations.answer_task, name, version, device.name, calibration.gains)
     context.waiting_room.notify()
 
 
 @router.post("/models/{name}/{version}/decline", **described(body=Decline))
-async def decline_calibration(request: Request, device: Device, name: ModelName, version: Number) -> None:
+async def decline_calibration(request: Request, name: ModelName, version: Number) -> None:
     """Say why the device cannot calibrate for this version."""
+    device = await _device(request)
     reason = await _reason(request)
     await context_of(request).database.call(calibrations.decline_task, name, version, device.name, reason)
+
+
+async def _device(request: Request) -> Row:
+    return await context_of(request).database.glance(access.authenticate, token_of(request.scope))
+
+
+async def _task(request: Request, run: int, number: int) -> tuple[str, updates.OpenRound | Receipt]:
+    return await context_of(request).database.glance(updates.find_task, token_of(request.scope), run, number)
 
 
 async def _reason(request: Request) -> str:

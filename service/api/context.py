@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from fastapi import Depends, Path, Request
-from fastapi.security import HTTPBearer
 from starlette.types import Scope
 
 from service.coordinator.access import is_token
@@ -47,35 +46,22 @@ def context_of(request: Request) -> Context:
     return request.app.state
 
 
-class Bearer(HTTPBearer):
-    """Gives the request's token, and names it in /docs."""
-
-    async def __call__(self, request: Request) -> str:  # type: ignore[override]
-        return _token(request.scope)
-
-
-AdminToken = Annotated[str, Depends(Bearer(scheme_name="admin"))]
-EnrollToken = Annotated[str, Depends(Bearer(scheme_name="enrolment"))]
-DeviceToken = Annotated[str, Depends(Bearer(scheme_name="device"))]
-EstimateToken = Annotated[str, Depends(Bearer(scheme_name="estimate", description="If the server has one."))]
-
-
 def require_estimate_token(context: Context, scope: Scope) -> None:
     """The admin's token passes too."""
     if expected := context.settings.estimate_token:
-        token = _token(scope)
+        token = token_of(scope)
         if not (
             hmac.compare_digest(token.encode(), expected.encode()) or is_token(token, context.admin_sha256)
         ):
             raise _unauthorized("estimate")
 
 
-async def _admit_estimate(request: Request, _: EstimateToken) -> None:
+async def _admit_estimate(request: Request) -> None:
     require_estimate_token(context_of(request), request.scope)
 
 
-async def _admit_admin(request: Request, token: AdminToken) -> None:
-    if not is_token(token, context_of(request).admin_sha256):
+async def _admit_admin(request: Request) -> None:
+    if not is_token(token_of(request.scope), context_of(request).admin_sha256):
         raise _unauthorized("admin")
 
 
@@ -83,7 +69,7 @@ ESTIMATE_ACCESS = Depends(_admit_estimate)
 ADMIN_ACCESS = Depends(_admit_admin)
 
 
-def _token(scope: Scope) -> str:
+def token_of(scope: Scope) -> str:
     """Empty if the request has none."""
     header = next((value for name, value in scope["headers"] if name == b"authorization"), b"")
     scheme, _, token = header.decode("latin-1").partition(" ")

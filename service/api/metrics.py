@@ -1,6 +1,5 @@
 """Prometheus metrics. Requests are counted over all workers; the fleet's figures come from the database."""
 
-import asyncio
 import contextlib
 import os
 import time
@@ -49,22 +48,24 @@ def measured(scope: Scope, send: Send, is_direct: bool) -> Send:
 @router.get("/metrics", response_class=Response)
 async def metrics(request: Request) -> Response:
     """Prometheus metrics, of all workers."""
-    text = await asyncio.to_thread(prometheus.generate_latest, _Everything(context_of(request).database))
+    families: list[Metric] = []
+    with contextlib.suppress(DatabaseAway):
+        families = await context_of(request).database.probe(_fleet)
+    families.append(
+        GaugeMetricFamily("feddoa_database_up", "Whether the database answers.", int(bool(families)))
+    )
+    text = prometheus.generate_latest(_WithRequests(families))
     return Response(text, media_type="text/plain; version=0.0.4; charset=utf-8")
 
 
-class _Everything:
-    def __init__(self, database: Database) -> None:
-        self._database = database
+class _WithRequests:
+    def __init__(self, families: list[Metric]) -> None:
+        self._families = families
 
     def collect(self) -> Iterator[Metric]:
         shared = "PROMETHEUS_MULTIPROC_DIR" in os.environ
         yield from (MultiProcessCollector(None) if shared else _own).collect()
-        fleet: list[Metric] = []
-        with contextlib.suppress(DatabaseAway):
-            fleet = _fleet(self._database)
-        yield GaugeMetricFamily("feddoa_database_up", "Whether the database answers.", int(bool(fleet)))
-        yield from fleet
+        yield from self._families
 
 
 def _fleet(database: Database) -> list[Metric]:

@@ -10,6 +10,12 @@ from service.api.errors import Error
 from trainer.federation.recipe import Recipe
 
 _REFERENCE = "#/components/schemas/"
+_TOKENS = {
+    "/admin": "admin",
+    "/agent/enroll": "enrolment",
+    "/agent": "device",
+    **dict.fromkeys(("/estimate", "/models", "/v2/models"), "estimate"),
+}
 _schemas: dict[str, Any] = {}
 
 
@@ -38,7 +44,15 @@ def add_schemas(app: FastAPI) -> None:
 
     def openapi() -> dict[str, Any]:
         document = generate()
-        document.setdefault("components", {}).setdefault("schemas", {}).update(_schemas)
+        components = document.setdefault("components", {})
+        components.setdefault("schemas", {}).update(_schemas)
+        components["securitySchemes"] = {
+            kind: {"type": "http", "scheme": "bearer"} for kind in _TOKENS.values()
+        }
+        for path, operations in document["paths"].items():
+            kind = next((kind for prefix, kind in _TOKENS.items() if path.startswith(prefix)), None)
+            for operation in operations.values() if kind else ():
+                operation["security"] = [{kind: []}, {}] if kind == "estimate" else [{kind: []}]
         return document
 
     app.openapi = openapi  # type: ignore[method-assign]

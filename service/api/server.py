@@ -24,6 +24,7 @@ import uvicorn
 from starlette.types import ASGIApp
 from uvicorn.supervisors import Multiprocess
 
+from service.api.connection import BoundedHttp
 from service.coordinator.access import is_token, settle_tokens
 from service.settings import Settings, read_token, token_path
 from service.store.database import Database, DatabaseAway
@@ -62,6 +63,7 @@ def serve(settings: Settings) -> None:
             access_log=False,
             proxy_headers=False,
             server_header=False,
+            http=BoundedHttp,
             ws="none",
             lifespan="on",
             backlog=4096,
@@ -90,12 +92,20 @@ def _create_worker(settings: Settings, admin_sha256: str) -> ASGIApp:
     context = create_context(settings, admin_sha256)
     loop, stop = asyncio.get_running_loop(), signal.getsignal(signal.SIGTERM)
 
-    def end_long_polls(number: int, frame: FrameType | None) -> None:
-        loop.call_soon_threadsafe(context.waiting_room.close)
+    def begin_to_stop() -> None:
+        context.waiting_room.close()
+        context.driver.stop()
+        # A database that hangs holds threads that nothing can end. A crash loses nothing.
+        last_resort = threading.Timer(2 * STOP_WITHIN_S, os._exit, [1])
+        last_resort.daemon = True
+        last_resort.start()
+
+    def on_signal(number: int, frame: FrameType | None) -> None:
+        loop.call_soon_threadsafe(begin_to_stop)
         stop(number, frame)  # type: ignore[operator, misc]
 
     for number in _STOP_SIGNALS:
-        signal.signal(number, end_long_polls)
+        signal.signal(number, on_signal)
     if parent := multiprocessing.parent_process():
         threading.Thread(target=_stop_after, args=[parent], daemon=True).start()
     return create_app(context)

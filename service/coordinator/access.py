@@ -4,6 +4,8 @@ import hmac
 import secrets
 from typing import Literal
 
+import sqlalchemy as sa
+
 from service.settings import Settings, read_token, write_token
 from service.store import devices, models, runs, tasks, tokens
 from service.store.database import Database, Row
@@ -81,11 +83,15 @@ def enroll(database: Database, enrollment: Enrollment) -> None:
 
 
 def authenticate(database: Database, token: str) -> Row:
-    """The device that holds the token. It is looked up each time, so a revocation holds at once."""
     with database.read() as connection:
-        device = devices.find_by_token(connection, hash_token(token))
+        return require_device(connection, token)
+
+
+def require_device(connection: sa.Connection, token: str) -> Row:
+    """The device that holds the token. It is looked up each time, so a revocation holds at once."""
+    device = devices.find_by_token(connection, hash_token(token)) if token else None
     if device is None:
-        raise unknown_token()
+        raise InputError("unauthorized", "This route needs the token of an enrolled device; enrol first.")
     if device.revoked_at is not None:
         raise revoked()
     return device
@@ -105,10 +111,6 @@ def revoke(database: Database, name: str, forget: bool) -> None:
         bump_revision(connection)
         if forget:
             models.drop_calibrations(connection, name)
-
-
-def unknown_token() -> InputError:
-    return InputError("unauthorized", "This route needs the token of an enrolled device; enrol first.")
 
 
 def revoked() -> InputError:

@@ -18,7 +18,7 @@ from service.coordinator import fit, promotion, rounds, summary
 from service.coordinator.children import Children, Overtaken, WorkFailed
 from service.coordinator.runs import end_run, find_source
 from service.store import devices, models, runs, tasks
-from service.store.database import Database, Row
+from service.store.database import Database, DatabaseAway, Row
 from service.store.revision import bump_revision
 from trainer.federation.messages import Report, decode_update
 from trainer.federation.state import VARIATE
@@ -47,6 +47,11 @@ def advance(
                     _close_round(database, children, run)
             except WorkFailed as failure:
                 count_failure(database, run, str(failure))
+            except (Overtaken, DatabaseAway):
+                raise
+            except Exception as error:  # a run that says why it failed is better than one that hangs
+                logger.exception("Run %d met a fault.", run.id)
+                count_failure(database, run, f"{type(error).__name__}; the server's log has the cause.")
             notify()
     notify()
 

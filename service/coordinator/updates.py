@@ -10,7 +10,7 @@ import msgspec
 import sqlalchemy as sa
 
 from service.coordinator import fit
-from service.coordinator.access import authenticate
+from service.coordinator.access import require_device
 from service.coordinator.calibrations import check_gains
 from service.coordinator.fit import Band
 from service.coordinator.runs import require_run
@@ -53,8 +53,8 @@ _loading = threading.Lock()
 
 def find_task(database: Database, token: str, run_id: int, number: int) -> tuple[str, OpenRound | Receipt]:
     """The token's device, and the round in which it may still post or the receipt of what it has posted."""
-    device = authenticate(database, token).name
     with database.read() as connection:
+        device = require_device(connection, token).name
         run = require_run(tasks.find_run_and_task(connection, run_id, number, device))
         if run.status == "posted":
             return device, Receipt(run_id, number, run.n_captures)

@@ -9,7 +9,7 @@ import logging
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -26,6 +26,7 @@ T = TypeVar("T")
 Row = sa.Row[Any]
 
 LOCK_TIMEOUT_S = 30
+CALL_TIMEOUT_S, PROBE_TIMEOUT_S = 45, 5
 REQUEST_THREADS = 4
 LOG_EVERY_S = 60
 VACUUM_AFTER_BYTES = 16 << 20
@@ -80,7 +81,8 @@ class Database:
         # SQLite makes a second writer sleep and retry; within one process a lock hands over at once.
         self._one_writer = threading.Lock() if self.is_sqlite else contextlib.nullcontext()
         self._threads = ThreadPoolExecutor(REQUEST_THREADS, thread_name_prefix="database")
-        self._quiet_until = 0.0
+        self._probes = ThreadPoolExecutor(2, thread_name_prefix="probe")
+        self._quiet_until = self._failed_at = 0.0
         self._dropped_bytes = 0
 
     @contextlib.contextmanager
@@ -124,7 +126,23 @@ class Database:
 
     async def call(self, function: Callable[..., T], *args: Any) -> T:
         """Run `function(database, *args)` off the request loop."""
-        return await asyncio.get_running_loop().run_in_executor(self._threads, function, self, *args)
+        queued_at = time.monotonic()
+
+        def in_turn() -> T:
+            # Or each call in the queue would wait out a timeout of its own.
+            if self._failed_at > queued_at:
+                raise DatabaseAway
+            return function(self, *args)
+
+        return await _within(
+            CALL_TIMEOUT_S, asyncio.get_running_loop().run_in_executor(self._threads, in_turn)
+        )
+
+    async def probe(self, function: Callable[..., T]) -> T:
+        """Like `call`, but past the queue and impatient: a rush of updates is no outage, and a hang is one."""
+        return await _within(
+            PROBE_TIMEOUT_S, asyncio.get_running_loop().run_in_executor(self._probes, function, self)
+        )
 
     async def glance(self, function: Callable[..., T], *args: Any) -> T:
         """Like `call`, for reading a few rows. A reader of SQLite waits for nobody, and costs less than a thread."""
@@ -132,6 +150,7 @@ class Database:
 
     def close(self) -> None:
         self._threads.shutdown(cancel_futures=True)
+        self._probes.shutdown(cancel_futures=True)
         self.engine.dispose()
 
     def _vacuum(self) -> None:
@@ -142,10 +161,20 @@ class Database:
         cause = getattr(error, "orig", None) or error
         codes = {getattr(cause, "sqlite_errorname", None), getattr(cause, "sqlstate", None)}
         away = DatabaseAway(" ".join(str(cause).split()), bool(codes & _FULL_DISK))
+        if not codes & _FULL_DISK:
+            self._failed_at = time.monotonic()
         if time.monotonic() > self._quiet_until:
             self._quiet_until = time.monotonic() + LOG_EVERY_S
             logger.warning("The database failed: %s", away.cause)
         return away
+
+
+async def _within(timeout_s: float, answer: Awaitable[T]) -> T:
+    try:
+        async with asyncio.timeout(timeout_s):
+            return await answer
+    except TimeoutError:
+        raise DatabaseAway from None
 
 
 def upsert(connection: sa.Connection, table: sa.Table) -> sqlite.Insert | postgresql.Insert:

@@ -3,6 +3,7 @@ import socket
 
 import pytest
 
+from service.api.connection import MAX_HEAD_BYTES
 from service.api.runs import MAX_RECIPE_BYTES
 
 
@@ -42,6 +43,20 @@ def test_a_body_that_says_it_is_too_large_is_not_waited_for(coordinator):
     with socket.create_connection(("127.0.0.1", coordinator.port), timeout=60) as link:
         link.sendall(f"{head}Content-Length: {10**12}\r\n\r\n".encode())
         assert link.recv(4096).startswith(b"HTTP/1.1 413")
+
+
+@pytest.mark.parametrize(
+    ("sent", "code"),
+    [
+        (b"GET / HTTP/1.1\r\nX: ".ljust(MAX_HEAD_BYTES + 1, b"x"), b"too_large"),
+        (b"\x16\x03\x01", b"bad_request"),
+    ],
+    ids=["endless headers", "TLS"],
+)
+def test_what_is_no_request_gets_an_error_in_json(coordinator, sent, code):
+    with socket.create_connection(("127.0.0.1", coordinator.port), timeout=60) as link:
+        link.sendall(sent)
+        assert b'{"code":"%s"' % code in link.recv(4096)
 
 
 def test_the_docs_page_needs_no_other_host(coordinator):

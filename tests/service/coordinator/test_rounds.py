@@ -193,6 +193,15 @@ def test_three_failures_fail_the_run_and_it_keeps_its_weights(site):
     assert site.weight == 1
 
 
+def test_a_fault_in_aggregation_fails_the_run_and_does_not_hang_it(site):
+    site.start("a")
+    site.post("a", 1, 1)
+    site.change(tables.updates, body=update({"other": np.zeros(1)}))
+    site.advance()
+    assert site.run.status == "failed"
+    assert site.run.reason.startswith("Aggregating round 1 failed 3 times: KeyError")
+
+
 def test_racing_replicas_count_exactly_what_they_acknowledge(site):
     names = "abcdefgh"
     site.start(names)

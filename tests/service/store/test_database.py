@@ -1,3 +1,5 @@
+import asyncio
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -6,7 +8,7 @@ import pytest
 import sqlalchemy as sa
 
 from service.store import devices
-from service.store.database import Database, DatabaseAway, Now, sqlite_url
+from service.store.database import REQUEST_THREADS, Database, DatabaseAway, Now, sqlite_url
 from service.store.revision import bump_revision, read_revision
 from service.store.schema import migrate
 from service.store.tables import coordinator
@@ -60,3 +62,22 @@ def test_a_full_database_says_so_and_loses_nothing(tmp_path):
         with database.write() as connection:
             assert read_revision(connection) == 0
             assert connection.exec_driver_sql("PRAGMA integrity_check").scalar() == "ok"
+
+
+def test_calls_queued_behind_a_failure_fail_at_once(database):
+    gate, tried = threading.Event(), []
+
+    def fail(database):
+        tried.append(gate.wait(60))
+        with database.read():
+            raise sa.exc.OperationalError("", None, Exception("timeout"))
+
+    async def rush():
+        calls = asyncio.gather(*(database.call(fail) for _ in range(50)), return_exceptions=True)
+        await asyncio.sleep(0)
+        gate.set()
+        return await calls, await database.call(lambda _: "back")
+
+    outcomes, later = asyncio.run(rush())
+    assert all(isinstance(outcome, DatabaseAway) for outcome in outcomes)
+    assert len(tried) <= REQUEST_THREADS and later == "back"
