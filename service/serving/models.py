@@ -30,6 +30,8 @@ REFRESH_S = 0.25
 OTHER_VERSIONS = 8  # held beside the live ones
 MOST_ADDED = 5000  # names that one query may list
 
+Mark = tuple[int, float | None]  # how many calibrations a name has, and when the last was stored
+
 logger = logging.getLogger(__name__)
 
 
@@ -41,7 +43,7 @@ class LoadedModel:
     model: Model
     # By device: the version that its gains belong to, and the gains as complex128 bytes.
     calibrations: dict[str, tuple[int, bytes]] = field(default_factory=dict)
-    calibration_mark: tuple[int, float | None] = (0, None)  # how many rows, and when the last was stored
+    calibration_mark: Mark = (0, None)
     used_at: float = field(default_factory=time.monotonic)
 
     @property
@@ -150,8 +152,12 @@ class LoadedModels:
 
     def _reload(self, connection: sa.Connection) -> None:
         self._revoked = find_revoked(connection)
+        marks = {
+            name: stored.find_calibration_mark(connection, name)
+            for name in {name for name, _ in self._loaded}
+        }
         for loaded in self._loaded.values():
-            _read_calibrations(connection, loaded)
+            _read_calibrations(connection, loaded, marks[loaded.name])
         for name, version in stored.live_versions(connection).items():
             try:
                 live = self._load(connection, name, version)
@@ -168,7 +174,7 @@ class LoadedModels:
     def _load(self, connection: sa.Connection, name: str, version: int) -> LoadedModel | None:
         if (name, version) not in self._loaded and (onnx := stored.find_onnx(connection, name, version)):
             loaded = LoadedModel(name, version, onnx, _warmed(load_model(onnx)))
-            _read_calibrations(connection, loaded)
+            _read_calibrations(connection, loaded, stored.find_calibration_mark(connection, name))
             self._loaded[name, version] = loaded
         return self._loaded.get((name, version))
 
@@ -185,9 +191,8 @@ def _warmed(model: Model) -> Model:
     return model
 
 
-def _read_calibrations(connection: sa.Connection, loaded: LoadedModel) -> None:
+def _read_calibrations(connection: sa.Connection, loaded: LoadedModel, mark: Mark) -> None:
     """A fleet calibrates one device after another, so read only what was added, if nothing else changed."""
-    mark = stored.find_calibration_mark(connection, loaded.name)
     if mark == loaded.calibration_mark:
         return
     (count, since), (new_count, _) = loaded.calibration_mark, mark

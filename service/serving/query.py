@@ -54,7 +54,7 @@ class Query(NamedTuple):
     version: int | None
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=256)
 def parse_query(text: bytes) -> Query:
     """A misspelt key is refused: left out in silence, it could change the angle."""
     if len(text) > MAX_QUERY_BYTES:
