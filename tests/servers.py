@@ -91,6 +91,8 @@ class Server:
         try:
             self.http.get("/health/live").raise_for_status()
         except httpx.HTTPError as error:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self.process.wait(10)  # it closes its socket before it says why
             raise AssertionError(self.log()) from error
         return self
 
