@@ -5,7 +5,17 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from tests.trainer.captures.recorded import angles, covariance, read, saved, sigmf_pair, snapshots, upload
+from tests.trainer.captures.recorded import (
+    angles,
+    covariance,
+    interleaved,
+    read,
+    saved,
+    sigmf_meta,
+    sigmf_pair,
+    snapshots,
+    upload,
+)
 from trainer.captures.options import ReadOptions, array_for, parse_options
 from trainer.captures.reading import stream
 from trainer.captures.recordings import cutting
@@ -83,6 +93,21 @@ def test_a_dc_offset_is_named_and_can_be_removed():
     files = sigmf_pair(snapshots(n=1000) + 2)
     assert codes(upload(files)) == ["dc_offset"]
     assert angles(upload(files, remove_dc=True).captures) == pytest.approx([23], abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("datatype", "zero", "z"),
+    [
+        ("cu8", 127, 2 * snapshots(n=999)),
+        ("cu16_le", 2048, 500 * snapshots()),
+        ("cu8", 128, 90 * tone(23, 0, 64)),
+    ],
+    ids=["a faint signal", "12 bits in 16", "a carrier at the centre"],
+)
+def test_unsigned_samples_lose_their_zero_and_keep_their_signal(datatype, zero, z):
+    data = np.round(interleaved(z) + zero).astype("u1" if datatype == "cu8" else "<u2").tobytes()
+    captures = upload({"a.sigmf-meta": sigmf_meta(datatype), "a.sigmf-data": data}).captures
+    assert angles(captures) == pytest.approx([23], abs=0.3)
 
 
 @pytest.mark.parametrize("form", [np.asarray, covariance])

@@ -90,6 +90,15 @@ def test_some_rows_of_covariances_are_not_taken_for_snapshots(n_rows):
         read("a.csv", table(np.vstack([R, R])[:n_rows]))
 
 
+def test_named_rows_of_i_and_q():
+    rows = [
+        [name, *row] for name, row in zip(HEADER.strip().split(","), interleaved(Z).T.tolist(), strict=True)
+    ]
+    assert read("a.csv", table(rows, "{}")).covariance[0] == pytest.approx(R)
+    with pytest.raises(InputError, match="Q row"):
+        read("a.csv", table(rows[::-1], "{}"))
+
+
 def test_covariances_below_each_other():
     text = "\n".join(table(covariance(snapshots(angle))) for angle in (-10, 40))
     assert angles(read("a.csv", text)) == pytest.approx([-10, 40], abs=0.3)

@@ -22,6 +22,7 @@ _SAMPLE_LINES, _SAMPLE_CELLS = 200, 130
 _PAIR = re.compile(r"\(\s*([-+.\deE]{1,40})\s*,\s*([-+.\deE]{1,40})\s*\)")  # (re,im), from C++ and Fortran
 _LOOSE_SIGN = re.compile(r"(?<=[\d.]) {1,4}([+-]) {1,4}(?=[\d.ij-])")  # 1 + 2i, from MATLAB's display
 _PART = re.compile(r"(?<![a-z])(?:(i|re|real|inphase)|q|im|imag|imaginary|quadrature)(?![a-z])")
+_ROW_NAME = re.compile(r"[^\W\d][\w ]*\d")  # such as I0, which could pass for the number j0
 _CELL_ERROR = re.compile(r"#(N/A|NV|NAME\?|[A-Z/0]{3,8}!|##+[,;\t])")  # as in #DIV/0!
 _COUNTER = re.compile(r"|t|n|no|nr|id|idx|index|row|(sample|snapshot|time|unnamed|sec)[a-z]*0?|t(s|ms|us)")
 
@@ -173,7 +174,10 @@ def _data_columns(header: list[str], data: list[Row], width: int) -> list[int]:
         cells = [row[column] for row in rows[:20]]
         counter = keys and _COUNTER.fullmatch(keys[column]) and (keys[column] or column == 0)
         index = column == 0 and len(rows) > 2 and _counts_up(cells)
-        if not (counter or index) and (_SAMPLE_CELLS < column < width - 1 or _count_numbers(cells)):
+        if column == 0 and cells and all(_ROW_NAME.fullmatch(cell) for cell in cells):
+            if (part := _PART.search(cells[0].lower())) and not part[1]:
+                raise InputError("bad_table", "The first row is a Q row; put each I row before its Q row.")
+        elif not (counter or index) and (_SAMPLE_CELLS < column < width - 1 or _count_numbers(cells)):
             columns.append(column)
     by_name = {keys[column]: column for column in columns} if keys else {}
     return [by_name[key] for key in _in_order(list(by_name))] if len(by_name) == len(columns) else columns

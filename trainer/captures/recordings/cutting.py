@@ -79,7 +79,6 @@ def _measure(
 ) -> tuple[np.ndarray, Notes]:
     """The covariances (n, M, M) of n captures that follow each other from `offset`."""
     size = segment.size
-    remove_dc |= segment.unsigned and length >= 16  # unsigned samples have no zero of their own
     products = np.zeros((n, size, size), np.complex128)
     sums, clipped = np.zeros((n, size), np.complex128), np.zeros((n, size))
     n_columns = n_samples = 0
@@ -90,6 +89,8 @@ def _measure(
         n_samples += stop - start
         if remove_dc or (band and segment.real):
             samples = samples - samples.mean(axis=-1, keepdims=True)
+        elif segment.unsigned and length >= 16:
+            samples = samples - levels.true_zero(samples)
         columns = band.select(samples) if band else samples
         products += columns @ columns.conj().swapaxes(1, 2)
         sums += columns.sum(axis=-1)

@@ -40,6 +40,16 @@ def clipping_note(elements: Iterable[int]) -> Note:
     return Note("clipped", f"The samples are clipped on {named}, which bends the angle; lower the gain.")
 
 
+def true_zero(samples: np.ndarray) -> np.ndarray:
+    """Where unsigned samples (n, M, N) rest, which no format says: their mean (n, M, 1), if that is about
+    the same in every component. Any other mean may be a carrier at the centre frequency, and stays."""
+    mean = samples.mean(axis=-1, keepdims=True)
+    parts = mean.view(np.float64)
+    common = parts.mean(axis=(1, 2), keepdims=True)
+    scatter = np.abs(parts - common).max(axis=(1, 2), keepdims=True)
+    return np.where(scatter <= np.maximum(3, 0.05 * np.abs(common)), mean, 0)
+
+
 def has_offset(covariance: np.ndarray, mean: np.ndarray, length: int) -> np.ndarray:
     """Whether the mean (n, M) is strong, and comes from elsewhere than the signal: (n,)."""
     power = np.sum(np.abs(mean) ** 2, axis=-1)
