@@ -153,4 +153,4 @@ def plotted(answers: Iterable[Answer], path: Path) -> Iterator[Answer]:
         parts.append(np.array(rows, dtype=float))
         yield answer
     table = np.concatenate(parts)
-    draw_bearings(path, *table.T[:3], detected=table[:, 3] == 1, interval_deg=table[:, 4:])
+    draw_bearings(path, table[:, 0], table[:, 1], table[:, 2], table[:, 3] == 1, table[:, 4:])

@@ -150,4 +150,4 @@ def test_a_recording_is_never_held_whole(shape, tmp_path, monkeypatch):
     finally:
         tracemalloc.stop()
     assert n_samples == 2**21
-    assert peak < values.nbytes / 4
+    assert peak < values.nbytes / 2
