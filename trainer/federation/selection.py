@@ -86,7 +86,7 @@ def folds_of(regression: Regression) -> np.ndarray:
 def misfits(fit: Fit, regression: Regression) -> np.ndarray:
     """The share of each row's power that lies off the fitted response."""
     modelled = normalized(fit.gains[regression.owner] * fit.shape_at(regression.rows.angle_deg))
-    return 1 - np.abs(np.vecdot(modelled, regression.rows.vector)) ** 2
+    return np.maximum(1 - np.abs(np.vecdot(modelled, regression.rows.vector)) ** 2, 0)
 
 
 def is_better(
