@@ -34,11 +34,14 @@ def describe(loaded: "LoadedModel") -> dict[str, Any]:
 
 
 def describe_for_triton(loaded: "LoadedModel") -> dict[str, Any]:
-    inputs, outputs = (
-        [{"name": name, "data_type": "TYPE_FP32", "dims": shape} for name, shape in shapes.items()]
-        for shapes in (_input_shapes(loaded.model), _output_shapes(loaded.model))
-    )
-    inputs = [entry | {"optional": entry["name"] != "covariance"} for entry in inputs]
+    inputs = [
+        {"name": name, "data_type": "TYPE_FP32", "dims": shape, "optional": name != "covariance"}
+        for name, shape in _input_shapes(loaded.model).items()
+    ]
+    outputs = [
+        {"name": name, "data_type": "TYPE_FP32", "dims": shape}
+        for name, shape in _output_shapes(loaded.model).items()
+    ]
     return {
         "name": loaded.name,
         "platform": PLATFORM,

@@ -166,11 +166,12 @@ def _cut(snapshots: np.ndarray, count: Any) -> np.ndarray:
             "bad_shape",
             f"The snapshots have {rows} rows; write one row for each element, {MAX_ELEMENTS} at most.",
         )
-    if count is None or np.all(np.equal(count, columns)) and np.size(count):
+    if count is None or (np.all(np.equal(count, columns)) and np.size(count)):
         return snapshots
     if snapshots.ndim == 3 or isinstance(count, list) or not 1 <= count <= columns or count % 1:
         raise InputError(
-            "bad_shape", f"n_snapshots does not fit snapshots of {columns} columns; leave it out to use them all."
+            "bad_shape",
+            f"n_snapshots does not fit snapshots of {columns} columns; leave it out to use them all.",
         )
     n, length = int(columns // count), int(count)
     return snapshots[:, : n * length].reshape(rows, n, length).swapaxes(0, 1)
