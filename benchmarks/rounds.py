@@ -117,8 +117,8 @@ def _round_s(server: Server, n_devices: int, n_rounds: int) -> float:
 
 def _flower_round_s(python: Path, weights: Path, n_devices: int, n_rounds: int) -> float:
     port = harness.free_port()
-    script = [python, Path(__file__).parent / "peers" / "flower_rounds.py"]
-    command = [*script, "server", str(port), str(n_devices), weights, str(n_rounds + 1)]
+    script = [str(python), str(Path(__file__).parent / "peers" / "flower_rounds.py")]
+    command = [*script, "server", str(port), str(n_devices), str(weights), str(n_rounds + 1)]
     with subprocess.Popen(command, env=os.environ | FLOWER_ENV, stdout=subprocess.PIPE) as server:
         try:
             wait_until(lambda: _listens(port))
@@ -140,17 +140,17 @@ def _costs(server: Server) -> list[str]:
 
     def round_ms(n_asked: int, n_rounds: int) -> float:
         with closing_rounds(server, n_asked, devices_per_round=n_asked) as run_id:
-            before = cpu_seconds(server.process.pid), server.get(f"/admin/runs/{run_id}")["rounds_completed"]
+            before = cpu_seconds(server.pid), server.get(f"/admin/runs/{run_id}")["rounds_completed"]
             wait_for_round(server, run_id, before[1] + n_rounds)
             n_closed = server.get(f"/admin/runs/{run_id}")["rounds_completed"] - before[1]
-            return 1000 * (cpu_seconds(server.process.pid) - before[0]) / n_closed
+            return 1000 * (cpu_seconds(server.pid) - before[0]) / n_closed
 
     update_ms = round_ms(LARGE, 1) / LARGE
     sitting_ms = (round_ms(1, 20) - update_ms) / (LARGE - 1)
     time.sleep(1)
-    before_s, asked = cpu_seconds(server.process.pid), _times_asked(server)
+    before_s, asked = cpu_seconds(server.pid), _times_asked(server)
     wait_until(lambda: _times_asked(server) >= asked + LARGE, every_s=2)
-    asking_ms = 1000 * (cpu_seconds(server.process.pid) - before_s) / (_times_asked(server) - asked)
+    asking_ms = 1000 * (cpu_seconds(server.pid) - before_s) / (_times_asked(server) - asked)
     return [f"{update_ms:.2g}", f"{sitting_ms:.2g}", f"{asking_ms:.2g}"]
 
 
@@ -161,9 +161,7 @@ def _times_asked(server: Server) -> float:
 
 def _peak_mib(server: Server) -> float:
     """The sum of the high-water marks of the worker and its pool."""
-    statuses = [
-        Path(f"/proc/{member.pid}/status").read_text() for member in harness.family(server.process.pid)
-    ]
+    statuses = [Path(f"/proc/{member.pid}/status").read_text() for member in harness.family(server.pid)]
     return sum(int(kib) for status in statuses for kib in re.findall(r"VmHWM:\s+(\d+)", status)) / 1024
 
 

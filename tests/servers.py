@@ -96,6 +96,10 @@ class Server:
             raise AssertionError(self.log()) from error
         return self
 
+    @property
+    def pid(self):
+        return self.process.pid
+
     def stop(self):
         """SIGTERM; gives the exit status."""
         self.process.terminate()

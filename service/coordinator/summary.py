@@ -38,5 +38,5 @@ def merge_coverage(grid: Grid, coverages: Iterable[Iterable[Sequence[float]]]) -
     covered = np.zeros(grid.size, bool)
     for low, high in {(low, high) for coverage in coverages for low, high in coverage}:
         covered |= (low - 1e-6 <= grid.angles_deg) & (grid.angles_deg <= high + 1e-6)
-    edges = np.flatnonzero(np.diff(covered, prepend=False, append=False)).reshape(-1, 2)
-    return grid.angles_deg[edges - [0, 1]].tolist()
+    starts, stops = np.flatnonzero(np.diff(covered, prepend=False, append=False)).reshape(-1, 2).T
+    return np.column_stack([grid.angles_deg[starts], grid.angles_deg[stops - 1]]).tolist()

@@ -113,13 +113,13 @@ def run_view(row: Row) -> Run:
 def round_view(row: Row) -> Round:
     summary = dict(row.summary)
     scores = summary.pop("scores") or {}
+    summary |= {name: scores.get(name) for name in _ROUND_SCORES}
     return Round(
         number=row.number,
         opened_at=_time(row.opened_at),
         closed_at=_time(row.closed_at),
         duration_s=round(row.closed_at - row.opened_at, 4),
         **summary,
-        **{name: scores.get(name) for name in _ROUND_SCORES},
     )
 
 

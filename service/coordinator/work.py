@@ -41,15 +41,18 @@ def find_work(database: Database, callers: Sequence[Caller]) -> Findings:
         # New callers have only just been authenticated; the others may have been revoked while they waited.
         waited = {caller.device.token_sha256 for caller in callers if caller.recorded}
         lost = waited - devices.find_valid_tokens(connection, waited) if waited else set()
+        findings.revoked = [caller for caller in callers if caller.device.token_sha256 in lost]
+        callers = [caller for caller in callers if caller.device.token_sha256 not in lost]
+        _record_presence(database, callers)
         unfinished = runs.list_unfinished(connection)
-    findings.any_run = bool(unfinished)
-    findings.revoked = [caller for caller in callers if caller.device.token_sha256 in lost]
-    callers = [caller for caller in callers if caller.device.token_sha256 not in lost]
-    _record_presence(database, callers)
-    found: dict[str, Task] = {}
-    for run in reversed(unfinished):  # so that the oldest run's task wins
-        found |= _tasks_in(database, run, callers, findings)
-    with database.read() as connection:
+        findings.any_run = bool(unfinished)
+        found: dict[str, Task] = {}
+        for run in reversed(unfinished):  # so that the oldest run's task wins
+            standings = tasks.find_standings(connection, run.id, [caller.name for caller in callers])
+            if _settle_membership(database, run, callers, standings):
+                findings.joined.append(run.id)
+                standings = tasks.find_standings(connection, run.id, [caller.name for caller in callers])
+            found |= _open_tasks(run, standings)
         ended = _endings(connection, {c.presence.run for c in callers} - {run.id for run in unfinished})
         lives: dict[Caller, Live] = {}
         for model in models.list_live_models(connection):
@@ -84,11 +87,10 @@ def _record_presence(database: Database, callers: Sequence[Caller]) -> None:
         caller.recorded = True
 
 
-def _tasks_in(database: Database, run: Row, callers: Sequence[Caller], findings: Findings) -> dict[str, Task]:
-    """Settle the callers' membership of one run, and give their open tasks in it."""
-    names = [caller.name for caller in callers]
-    with database.read() as connection:
-        standings = tasks.find_standings(connection, run.id, names)
+def _settle_membership(
+    database: Database, run: Row, callers: Sequence[Caller], standings: dict[str, Row]
+) -> bool:
+    """Make those that fit the run its members, and no others. Says whether anything changed."""
     joining, leaving, refused = [], [], {}
     for caller in callers:
         presence, standing = caller.presence, standings.get(caller.name)
@@ -101,12 +103,15 @@ def _tasks_in(database: Database, run: Row, callers: Sequence[Caller], findings:
             leaving.append(caller.name)
         if objection and objection != caller.device.reason:
             refused[caller.name] = {"trouble": "refused", "reason": objection}
-    if joining or leaving or refused:
-        with database.write() as connection:
-            _change_members(connection, run.id, joining, leaving)
-            devices.change_devices(connection, refused)
-            standings = tasks.find_standings(connection, run.id, names)
-        findings.joined.append(run.id)
+    if not (joining or leaving or refused):
+        return False
+    with database.write() as connection:
+        _change_members(connection, run.id, joining, leaving)
+        devices.change_devices(connection, refused)
+    return True
+
+
+def _open_tasks(run: Row, standings: dict[str, Row]) -> dict[str, Task]:
     # A task of a later round than `run` shows is found on the next look, which that round's opening causes.
     asked = [name for name, row in standings.items() if (row.status, row.round) == ("asked", run.round)]
     return dict.fromkeys(asked, _task_of(run)) if asked else {}

@@ -23,7 +23,7 @@ from sqlalchemy.sql.functions import FunctionElement
 from trainer.errors import InputError, import_extra
 
 T = TypeVar("T")
-Row = sa.Row[Any]
+Row = sa.Row[*tuple[Any, ...]]
 
 LOCK_TIMEOUT_S = 30
 CALL_TIMEOUT_S, PROBE_TIMEOUT_S = 45, 5

@@ -9,7 +9,7 @@ from service.store.database import Now, Row, upsert
 from service.store.tables import devices, runs, tasks
 
 _BY_TOKEN = sa.select(
-    devices.c["name", "token_sha256", "revoked_at", "protocol", "array", "band_hz", "reason"],
+    *devices.c["name", "token_sha256", "revoked_at", "protocol", "array", "band_hz", "reason"],
     (devices.c.online_until - Now()).label("online_for_s"),
 ).where(devices.c.token_sha256 == sa.bindparam("token_sha256"))
 _VALID_TOKENS = sa.select(devices.c.token_sha256).where(
@@ -38,7 +38,7 @@ def list_devices(connection: sa.Connection) -> list[Row]:
 
 
 def list_online(connection: sa.Connection) -> list[Row]:
-    query = sa.select(devices.c["name", "protocol", "array", "band_hz", "reason"])
+    query = sa.select(*devices.c["name", "protocol", "array", "band_hz", "reason"])
     return list(connection.execute(query.where(_ONLINE)))
 
 

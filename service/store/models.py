@@ -13,8 +13,8 @@ Gains = list[tuple[float, float]]
 _IS_LIVE = (live.c.name == models.c.name) & (live.c.version == models.c.version)
 _MODELS = (
     sa.select(
-        models.c["name", "version", "run", "created_at", "scores"],
-        runs.c["key", "protocol", "recipe", "band_hz", "covered_deg"],
+        *models.c["name", "version", "run", "created_at", "scores"],
+        *runs.c["key", "protocol", "recipe", "band_hz", "covered_deg"],
         sa.func.length(models.c.onnx).label("size_bytes"),
         live.c.name.is_not(None).label("live"),
     )
@@ -76,7 +76,7 @@ def find_calibrations(
 ) -> dict[str, tuple[int, Gains]]:
     """Each device's (version, gains): for this version if it has them, or else the last that it got."""
     query = (
-        sa.select(calibrations.c["device", "version", "gains"])
+        sa.select(*calibrations.c["device", "version", "gains"])
         .where(calibrations.c.name == name, calibrations.c.gains.is_not(None))
         .order_by(calibrations.c.version == version, calibrations.c.stored_at)
     )

@@ -8,14 +8,14 @@ import sqlalchemy as sa
 from service.store.database import Now, Row, upsert
 from service.store.tables import members, models, rounds, runs, states
 
-_RUN = sa.bindparam("run_id")
+_RUN = sa.bindparam("run_id", type_=sa.Integer)
 _UNFINISHED = runs.c.status.in_([sa.literal_column("'waiting'"), sa.literal_column("'running'")])
 _FIND = sa.select(runs, Now().label("now")).where(runs.c.id == _RUN)
 _LOCK = _FIND.with_for_update(key_share=True)
 _CHANGE = runs.update().where(runs.c.id == _RUN)
 _LIST_UNFINISHED = sa.select(runs).where(_UNFINISHED).order_by(runs.c.id)
-_WITH_MODEL = sa.select(runs, models.c["version", "scores", "warnings"]).outerjoin_from(runs, models)
-_STATE = sa.select(states.c["round", "weights"]).where(states.c.run == _RUN)
+_WITH_MODEL = sa.select(runs, *models.c["version", "scores", "warnings"]).outerjoin_from(runs, models)
+_STATE = sa.select(*states.c["round", "weights"]).where(states.c.run == _RUN)
 _REPLACE_STATE = states.update().where(states.c.run == _RUN)
 _MEMBERS = sa.select(members.c.device).where(members.c.run == _RUN)
 _CLOSE_ROUND = rounds.update().where(rounds.c.run == _RUN, rounds.c.number == sa.bindparam("round"))

@@ -8,12 +8,13 @@ import sqlalchemy as sa
 from service.store.database import Now, Row, upsert
 from service.store.tables import members, runs, tasks, updates
 
-_RUN, _ROUND, _NAME = sa.bindparam("run_id"), sa.bindparam("number"), sa.bindparam("name")
+_RUN, _ROUND = (sa.bindparam(name, type_=sa.Integer) for name in ("run_id", "number"))
+_NAME = sa.bindparam("name", type_=sa.Text)
 _IN_ROUND = (tasks.c.run == _RUN) & (tasks.c.round == _ROUND)
 _ASKED = _IN_ROUND & (tasks.c.status == "asked")
-_FIND = sa.select(tasks.c["status", "n_captures"]).where(_IN_ROUND, tasks.c.device == _NAME)
+_FIND = sa.select(*tasks.c["status", "n_captures"]).where(_IN_ROUND, tasks.c.device == _NAME)
 _WITH_RUN = (
-    sa.select(runs.c["id", "key", "recipe", "phase", "round"], tasks.c["status", "n_captures"])
+    sa.select(*runs.c["id", "key", "recipe", "phase", "round"], *tasks.c["status", "n_captures"])
     .outerjoin_from(runs, tasks, _IN_ROUND & (tasks.c.device == _NAME))
     .where(runs.c.id == _RUN)
 )
@@ -21,7 +22,7 @@ _CHANGE = tasks.update().where(_IN_ROUND, tasks.c.device == _NAME)
 _ANY_ASKED = sa.select(tasks.c.device).where(_ASKED).limit(1)
 _COUNT = sa.select(tasks.c.status, sa.func.count()).where(_IN_ROUND).group_by(tasks.c.status)
 _OVERDUE = tasks.update().where(_ASKED, tasks.c.due_at < Now()).values(status="missed")
-_POSTED = sa.select(tasks.c["device", "n_captures"]).where(_IN_ROUND, tasks.c.status == "posted")
+_POSTED = sa.select(*tasks.c["device", "n_captures"]).where(_IN_ROUND, tasks.c.status == "posted")
 _DROP_UNPOSTED = tasks.delete().where(_IN_ROUND, tasks.c.status != "posted")
 _ADD, _ADD_UPDATE = tasks.insert(), updates.insert()
 _BODY = sa.select(updates.c.body).where(

@@ -18,10 +18,11 @@ class Site:
     def __init__(self, database, children):
         self.database, self.children = database, children
 
-    def start(self, names="", **recipe):
+    def start(self, names="", size=3, **recipe):
         """A run, whose first round is open if the named devices are enough."""
+        self.size = size
         self.run_id = start_run(self.database, {"architecture": "cnn", "rounds": 9} | recipe)
-        weights = encode_state({"w": np.zeros(3, np.float32)})
+        weights = encode_state({"w": np.zeros(size, np.float32)})
         with self.database.read() as connection:
             advance.prepare(self.database, runs.find_run(connection, self.run_id), weights)
         for name in names:
@@ -41,7 +42,7 @@ class Site:
         _, task = updates.find_task(self.database, name, self.run_id, number)
         if isinstance(task, Receipt):
             return task
-        state = None if value is None else {"w": np.full(3, value, np.float32)}
+        state = None if value is None else {"w": np.full(self.size, value, np.float32)}
         post = updates.Post(name, task, io.BytesIO(update(state, **report)))
         (outcome,), _ = updates.store_posts(self.database, self.run_id, [post])
         if isinstance(outcome, Exception):

@@ -202,6 +202,18 @@ def test_a_fault_in_aggregation_fails_the_run_and_does_not_hang_it(site):
     assert site.run.reason.startswith("Aggregating round 1 failed 3 times: KeyError")
 
 
+def test_the_database_does_not_grow_with_the_rounds_weights(site):
+    site.start("a", size=250_000, rounds=99)
+    for number in range(1, 61):
+        site.post("a", number, number)
+        site.advance()
+    query = "SELECT pg_database_size(current_database())"
+    if site.database.is_sqlite:
+        query = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+    with site.database.read() as connection:
+        assert site.weight == 60 and connection.exec_driver_sql(query).scalar() < 120e6 / 2
+
+
 def test_racing_replicas_count_exactly_what_they_acknowledge(site):
     names = "abcdefgh"
     site.start(names)
@@ -210,7 +222,7 @@ def test_racing_replicas_count_exactly_what_they_acknowledge(site):
     def post_twice(name):
         with closing(Database(site.database.url)) as database:
             replica = Site(database, site.children)
-            replica.run_id = site.run_id
+            replica.run_id, replica.size = site.run_id, site.size
             try:
                 assert replica.post(name, 1, names.index(name)) == replica.post(name, 1, 99)
             except InputError as error:
