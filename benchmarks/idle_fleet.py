@@ -20,6 +20,8 @@ from edge_agent.client import Coordinator, Refused
 from trainer.federation.messages import PROTOCOL, Presence, Report, encode_update
 
 STEP = 1e-4
+# As in an agent that has trained: freed memory stays with the process. A peer's devices get the same.
+DEVICE_ENV = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
 # The paper's network, with its 164,189 weights. No benchmark reaches the last round.
 RECIPE = {
     "architecture": "cnn",
@@ -34,7 +36,7 @@ def idle_fleet(server: Any, n_devices: int) -> Iterator[None]:
     from tests.servers import wait_until
 
     command = [sys.executable, "-m", "benchmarks.idle_fleet", server.url, server.enroll_token, str(n_devices)]
-    with running(command) as process:
+    with running(command, DEVICE_ENV) as process:
 
         def are_online() -> bool:
             if process.poll() is not None:

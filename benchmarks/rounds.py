@@ -9,26 +9,32 @@ import math
 import os
 import re
 import socket
-import statistics
 import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
 from datetime import datetime
-from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks import harness
 from benchmarks.harness import SHORT, Sample, alternate, cpu_seconds, print_table, progress, verdict
-from benchmarks.idle_fleet import RECIPE, STEP, closing_rounds, idle_fleet, wait_for_round
+from benchmarks.idle_fleet import DEVICE_ENV, RECIPE, STEP, closing_rounds, idle_fleet, wait_for_round
 from tests.servers import Server, new_database, wait_until
 from trainer.federation.recipe import parse_recipe
 
 FLOWER_ENV = {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1", "FLWR_LOG_LEVEL": "ERROR"}
 REPEATS = 1 if SHORT else 3
 SMALL, LARGE = (10, 100) if SHORT else (100, 1000)
+
+
+class Cost(NamedTuple):
+    """Of one round."""
+
+    wall_ms: float  # the median, from one closing to the next
+    cpu_ms: float  # of the server and its children
 
 
 def run() -> None:
@@ -47,51 +53,53 @@ def beside_flower() -> None:
         for n_devices, n_rounds, target in ((6, 30, 1), (50, 6, 2)):
             progress(f"{n_devices} devices")
             with _coordinator("sqlite") as server, idle_fleet(server, n_devices):
-                contenders = {
-                    "ours": partial(_round_s, server, n_devices, n_rounds),
-                    "Flower": partial(_flower_round_s, python, weights, n_devices, n_rounds),
-                }
-                ours, flower = alternate(contenders, REPEATS).values()
-            ratio = flower.median / ours.median
-            rows.append(
-                [
-                    n_devices,
-                    _ms(ours),
-                    _ms(flower),
-                    f"{ratio:.2f} ×",
-                    f"{target} ×: {verdict(ratio >= target)}",
+                pairs = [
+                    (_round(server, n_devices, n_rounds), _flower_round(python, weights, n_devices, n_rounds))
+                    for _ in range(REPEATS)
                 ]
+            (ours, our_cpu), (flower, flower_cpu) = (
+                map(Sample, side.T.tolist()) for side in np.swapaxes(pairs, 0, 1)
             )
-    header = ["devices", "FedDoA on SQLite, ms", "Flower, ms", "faster by", "target"]
+            ratio = flower.median / ours.median
+            times = [
+                f"{ours:.0f}",
+                f"{flower:.0f}",
+                f"{ratio:.2f} ×",
+                f"{target} ×: {verdict(ratio >= target)}",
+            ]
+            rows.append([n_devices, *times, f"{our_cpu.median:.0f}, {flower_cpu.median:.0f}"])
+    header = ["devices", "FedDoA on SQLite, ms", "Flower, ms", "faster by", "target", "each server's CPU, ms"]
     print_table("A round of idle devices, 164,189 weights", header, rows)
 
 
 def as_the_fleet_grows() -> None:
-    rows, costs = [], []
-    for kind in ["sqlite", "postgresql"] if os.environ.get("FEDDOA_TEST_DATABASE") else ["sqlite"]:
-        progress(f"{SMALL} and {LARGE} devices on {kind}")
-        with (
-            _coordinator(kind) as small,
-            _coordinator(kind) as large,
-            idle_fleet(small, SMALL),
-            idle_fleet(large, LARGE),
-        ):
-            contenders = {
-                "small": partial(_round_s, small, SMALL, 3),
-                "large": partial(_round_s, large, LARGE, 1),
-            }
-            few, many = alternate(contenders, REPEATS).values()
-            few_mib, many_mib = _peak_mib(small), _peak_mib(large)
-            costs.append([kind, *_costs(large)])
-        longer, larger = many.median / few.median, many_mib / few_mib
-        times = [f"{few:.2f}", f"{many:.2f}", f"{longer:.1f} ×: {verdict(longer <= 12)}"]
-        rows.append(
-            [kind, *times, f"{few_mib:.0f}, {many_mib:.0f}", f"{larger:.2f} ×: {verdict(larger <= 1.5)}"]
-        )
+    kinds = ["sqlite", "postgresql"] if os.environ.get("FEDDOA_TEST_DATABASE") else ["sqlite"]
+    growth, costs = zip(*map(_growth_on, kinds), strict=True)
     header = ["database", f"{SMALL}, s", f"{LARGE:,}, s", "at most 12 ×", "peak MiB", "at most 1.5 ×"]
-    print_table(f"A round of {SMALL} and of {LARGE:,} devices", header, rows)
+    print_table(f"A round of {SMALL} and of {LARGE:,} devices", header, growth)
     header = ["database", "an update", "sitting out a round", "asking for work in vain"]
     print_table("The coordinator's CPU for each device, ms", header, costs)
+
+
+def _growth_on(kind: str) -> tuple[list[str], list[str]]:
+    progress(f"{SMALL} and {LARGE} devices on {kind}")
+    with (
+        _coordinator(kind) as small,
+        _coordinator(kind) as large,
+        idle_fleet(small, SMALL),
+        idle_fleet(large, LARGE),
+    ):
+        contenders = {
+            "small": lambda: _round(small, SMALL, 3).wall_ms / 1000,
+            "large": lambda: _round(large, LARGE, 1).wall_ms / 1000,
+        }
+        few, many = alternate(contenders, REPEATS).values()
+        few_mib, many_mib = _peak_mib(small), _peak_mib(large)
+        costs = _costs(large)
+    longer, larger = many.median / few.median, many_mib / few_mib
+    times = [f"{few:.2f}", f"{many:.2f}", f"{longer:.1f} ×: {verdict(longer <= 12)}"]
+    memory = [f"{few_mib:.0f}, {many_mib:.0f}", f"{larger:.2f} ×: {verdict(larger <= 1.5)}"]
+    return [kind, *times, *memory], [kind, *costs]
 
 
 @contextlib.contextmanager
@@ -104,30 +112,34 @@ def _coordinator(kind: str) -> Iterator[Server]:
         yield server.start()
 
 
-def _round_s(server: Server, n_devices: int, n_rounds: int) -> float:
-    """The median time from one closing to the next, which leaves out the first round."""
-    with closing_rounds(server, n_devices) as run_id:
-        wait_for_round(server, run_id, n_rounds + 1)
-    closed = server.get(f"/admin/runs/{run_id}/rounds")
-    _require_moved(closed[-1]["loss"], n_devices, len(closed) - 1)
-    return statistics.median(
-        np.diff([datetime.fromisoformat(one["closed_at"]).timestamp() for one in closed])
-    )
+def _round(server: Server, n_devices: int, n_rounds: int, **recipe: int) -> Cost:
+    """The first round is left out."""
+    with closing_rounds(server, n_devices, **recipe) as run_id:
+        route, started, cpu_before_s = f"/admin/runs/{run_id}", time.monotonic(), cpu_seconds(server.pid)
+        wait_for_round(server, run_id, server.get(route)["rounds_completed"] + n_rounds)
+        cpu_share = (cpu_seconds(server.pid) - cpu_before_s) / (time.monotonic() - started)
+    closed = server.get(f"{route}/rounds")
+    if not recipe:
+        _require_moved(closed[-1]["loss"], n_devices, len(closed) - 1)
+    rounds_ms = 1000 * np.diff([datetime.fromisoformat(one["closed_at"]).timestamp() for one in closed])
+    return Cost(np.median(rounds_ms), cpu_share * rounds_ms.mean())
 
 
-def _flower_round_s(python: Path, weights: Path, n_devices: int, n_rounds: int) -> float:
+def _flower_round(python: Path, weights: Path, n_devices: int, n_rounds: int) -> Cost:
     port = harness.free_port()
     script = [str(python), str(Path(__file__).parent / "peers" / "flower_rounds.py")]
     command = [*script, "server", str(port), str(n_devices), str(weights), str(n_rounds + 1)]
     with subprocess.Popen(command, env=os.environ | FLOWER_ENV, stdout=subprocess.PIPE) as server:
         try:
             wait_until(lambda: _listens(port))
-            with harness.running([*script, "clients", str(port), str(n_devices), str(STEP)], FLOWER_ENV):
+            with harness.running(
+                [*script, "clients", str(port), str(n_devices), str(STEP)], FLOWER_ENV | DEVICE_ENV
+            ):
                 result = json.loads(server.communicate(timeout=600)[0])
         finally:
             server.kill()
     _require_moved(result["moved"], n_devices, n_rounds + 1)
-    return statistics.median(np.diff(result["closed_at"]))
+    return Cost(1000 * np.median(np.diff(result["closed_at"])), 1000 * np.mean(np.diff(result["cpu_s"])))
 
 
 def _require_moved(moved: float, n_devices: int, n_rounds: int) -> None:
@@ -137,16 +149,8 @@ def _require_moved(moved: float, n_devices: int, n_rounds: int) -> None:
 
 def _costs(server: Server) -> list[str]:
     """CPU time of the worker and its pool, and not of PostgreSQL."""
-
-    def round_ms(n_asked: int, n_rounds: int) -> float:
-        with closing_rounds(server, n_asked, devices_per_round=n_asked) as run_id:
-            before = cpu_seconds(server.pid), server.get(f"/admin/runs/{run_id}")["rounds_completed"]
-            wait_for_round(server, run_id, before[1] + n_rounds)
-            n_closed = server.get(f"/admin/runs/{run_id}")["rounds_completed"] - before[1]
-            return 1000 * (cpu_seconds(server.pid) - before[0]) / n_closed
-
-    update_ms = round_ms(LARGE, 1) / LARGE
-    sitting_ms = (round_ms(1, 20) - update_ms) / (LARGE - 1)
+    update_ms = _round(server, LARGE, 1).cpu_ms / LARGE
+    sitting_ms = (_round(server, 1, 20, devices_per_round=1).cpu_ms - update_ms) / (LARGE - 1)
     time.sleep(1)
     before_s, asked = cpu_seconds(server.pid), _times_asked(server)
     wait_until(lambda: _times_asked(server) >= asked + LARGE, every_s=2)
@@ -168,7 +172,3 @@ def _peak_mib(server: Server) -> float:
 def _listens(port: int) -> bool:
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
-
-
-def _ms(seconds: Sample) -> str:
-    return f"{Sample([1000 * value for value in seconds.values]):.0f}"

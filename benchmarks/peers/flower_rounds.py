@@ -24,10 +24,12 @@ class Timed(flwr.server.strategy.FedAvg):
     def aggregate_fit(self, *arguments: Any) -> Any:
         self.result = super().aggregate_fit(*arguments)
         closed_at.append(time.perf_counter())
+        cpu_s.append(time.process_time())
         return self.result
 
 
 closed_at: list[float] = []
+cpu_s: list[float] = []
 
 if ROLE == "server":
     weights = list(np.load(sys.argv[4]).values())
@@ -41,7 +43,7 @@ if ROLE == "server":
     flwr.server.start_server(server_address=ADDRESS, config=config, strategy=strategy)
     final = flwr.common.parameters_to_ndarrays(strategy.result[0])
     moved = float(max(final, key=np.size).flat[0] - max(weights, key=np.size).flat[0])
-    print(json.dumps({"closed_at": closed_at, "moved": moved}))
+    print(json.dumps({"closed_at": closed_at, "cpu_s": cpu_s, "moved": moved}))
 else:
     for k in range(N_DEVICES):
         client = Idle(k * float(sys.argv[4])).to_client()

@@ -2,6 +2,9 @@
 
 import asyncio
 import contextlib
+import re
+from collections.abc import Awaitable, Callable
+from functools import partial
 
 import msgspec
 from fastapi import APIRouter, Request, Response
@@ -108,6 +111,20 @@ async def decline_calibration(request: Request, name: ModelName, version: Number
     device = await _device(request)
     reason = await _reason(request)
     await context_of(request).database.call(calibrations.decline_task, name, version, device.name, reason)
+
+
+def shortcut(method: str, path: str) -> tuple[str, Callable[[Request], Awaitable[Response]]] | None:
+    """The pattern and handler of a route that every round takes. FastAPI's way there would double its cost."""
+    if (method, path) == ("POST", "/agent/work"):
+        return path, ask_for_work
+    if (found := _IN_ROUND.fullmatch(path)) and (handler := _HANDLERS.get((method, found[3]))):
+        pattern = "/agent/runs/{run}/rounds/{round}/" + found[3]
+        return pattern, partial(handler, run=int(found[1]), round=int(found[2]))
+    return None
+
+
+_IN_ROUND = re.compile(r"/agent/runs/([0-9]{1,9})/rounds/([0-9]{1,9})/(state|update)")
+_HANDLERS = {("GET", "state"): download_state, ("PUT", "update"): put_update}
 
 
 async def _device(request: Request) -> Row:

@@ -6,7 +6,7 @@ import gc
 from collections.abc import AsyncIterator
 from importlib.metadata import version
 
-from fastapi import FastAPI
+from fastapi import FastAPI, Request
 from fastapi_offline import FastAPIOffline
 from starlette.types import ASGIApp, Receive, Scope, Send
 
@@ -47,20 +47,25 @@ def create_app(context: Context) -> ASGIApp:
     app.state = context  # type: ignore[assignment]
     handle_errors(app)
     add_schemas(app)
-    # Routes are tried in this order, so the busiest come first.
-    for module in (agent, inference, estimate, runs, devices, models, health, metrics, dashboard):
+    for module in (inference, estimate, runs, devices, models, health, metrics, agent, dashboard):
         app.include_router(module.router)
     app.include_router(models.for_clients)
 
     async def front(scope: Scope, receive: Receive, send: Send) -> None:
-        direct = estimate.DIRECT.get((scope.get("method", ""), scope.get("path", "")))
-        send = metrics.measured(scope, send, is_direct=direct is not None)
-        if direct is None:
+        method, path = scope.get("method", ""), scope.get("path", "")
+        direct = estimate.DIRECT.get((method, path))
+        route, handler = (path, None) if direct else agent.shortcut(method, path) or (None, None)
+        send = metrics.measured(scope, send, route)
+        if route is None:
             return await app(scope, receive, send)
         try:
-            await direct(context, scope, receive, send)
+            if direct:
+                await direct(context, scope, receive, send)
+            elif handler:
+                scope["app"] = app
+                await (await handler(Request(scope, receive)))(scope, receive, send)
         except Exception as error:
-            await error_response(error, scope["path"])(scope, receive, send)
+            await error_response(error, path)(scope, receive, send)
 
     return front
 

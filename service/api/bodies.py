@@ -16,7 +16,7 @@ from trainer.federation.messages import Message, decode
 
 BINARY = "application/octet-stream"
 MAX_MESSAGE_BYTES = 1 << 16
-SPOOLS_IN_MEMORY, SPOOL_IN_MEMORY_BYTES = 16, 1 << 20
+SPOOLS_IN_MEMORY, SPOOL_IN_MEMORY_BYTES = 48, 1 << 20
 BODIES_IN_MEMORY_BYTES = 512 << 20
 
 _n_spools = 0

@@ -30,14 +30,13 @@ _durations = prometheus.Histogram(
 router = APIRouter(tags=["operation"])
 
 
-def measured(scope: Scope, send: Send, is_direct: bool) -> Send:
+def measured(scope: Scope, send: Send, route: str | None) -> Send:
     """A `send` that counts the request as its answer leaves. A path that a client makes up is never a label."""
     started = time.perf_counter()
 
     def counting(message: Message) -> Awaitable[None]:
         if status := message.get("status"):
-            route = scope["path"] if is_direct else getattr(scope.get("route"), "path_format", "other")
-            count, observe = _series(route, status)
+            count, observe = _series(route or getattr(scope.get("route"), "path_format", "other"), status)
             count()
             observe(time.perf_counter() - started)
         return send(message)

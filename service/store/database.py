@@ -11,6 +11,7 @@ import threading
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -84,13 +85,17 @@ class Database:
         self._probes = ThreadPoolExecutor(2, thread_name_prefix="probe")
         self._quiet_until = self._failed_at = 0.0
         self._dropped_bytes = 0
+        self._thread, self._kept = threading.local(), contextlib.ExitStack()
 
     @contextlib.contextmanager
     def read(self) -> Iterator[sa.Connection]:
         """A connection with no transaction: each statement sees all that is committed."""
         try:
-            with self.engine.connect() as connection:
-                yield connection
+            if glancing := getattr(self._thread, "glancing", None):
+                yield glancing
+            else:
+                with self.engine.connect() as connection:
+                    yield connection
         except (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError) as error:
             raise self._explain(error) from error
         except sa.exc.DBAPIError as error:
@@ -146,11 +151,23 @@ class Database:
 
     async def glance(self, function: Callable[..., T], *args: Any) -> T:
         """Like `call`, for reading a few rows. A reader of SQLite waits for nobody, and costs less than a thread."""
-        return function(self, *args) if self.is_sqlite else await self.call(function, *args)
+        if not self.is_sqlite:
+            return await self.call(function, *args)
+        # Taking a connection from the pool would cost more than the query, so the loop keeps one.
+        self._thread.glancing = self._loops_connection
+        try:
+            return function(self, *args)
+        finally:
+            self._thread.glancing = None
+
+    @cached_property
+    def _loops_connection(self) -> sa.Connection:
+        return self._kept.enter_context(self.read())
 
     def close(self) -> None:
         self._threads.shutdown(cancel_futures=True)
         self._probes.shutdown(cancel_futures=True)
+        self._kept.close()
         self.engine.dispose()
 
     def _vacuum(self) -> None:
@@ -222,8 +239,13 @@ def _create_engine(url: sa.URL) -> sa.Engine:
 
 
 def _prepare_sqlite(connection: sqlite3.Connection, _: Any) -> None:
-    # secure_delete would write every dropped update a second time, as zeros.
-    for pragma in ("synchronous=FULL", "foreign_keys=ON", "secure_delete=OFF", "journal_size_limit=67108864"):
+    for pragma in (
+        "synchronous=FULL",
+        "foreign_keys=ON",
+        "secure_delete=OFF",  # it would write every dropped update a second time, as zeros
+        "wal_autocheckpoint=256",  # pages, so 16 MiB
+        "journal_size_limit=33554432",
+    ):
         connection.execute(f"PRAGMA {pragma}")
 
 

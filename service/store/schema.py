@@ -76,7 +76,7 @@ def _write_ahead(database: Database) -> None:
     while database.is_sqlite:
         with database.read() as connection:
             try:
-                connection.exec_driver_sql("PRAGMA page_size=16384")  # of a new file; updates are large rows
+                connection.exec_driver_sql("PRAGMA page_size=65536")  # of a new file; updates are large rows
                 connection.exec_driver_sql("PRAGMA journal_mode=WAL")
                 return
             except sa.exc.OperationalError as error:

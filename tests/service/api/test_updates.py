@@ -73,7 +73,7 @@ def test_an_upload_that_breaks_off_costs_the_device_nothing(coordinator):
 
 
 def test_a_fleet_may_post_at_once_and_slowly(coordinator):
-    fleet = [enrolled(coordinator) for _ in range(20)]
+    fleet = [enrolled(coordinator) for _ in range(50)]
     state = {"w": np.zeros(50_000, np.float32)}
     run_id = start_bare_run(coordinator, fleet, state)
     task = fleet[0].task()
@@ -83,16 +83,16 @@ def test_a_fleet_may_post_at_once_and_slowly(coordinator):
         def pieces(body=update({"w": state["w"] + k})):
             yield body[:100_000]
             halfway.append(k)
-            wait_until(lambda: len(halfway) == 20)
+            wait_until(lambda: len(halfway) == 50)
             yield body[100_000:]
 
         return fleet[k].post(task, pieces()).status_code
 
-    with ThreadPoolExecutor(20) as threads:
-        assert set(threads.map(post, range(20))) == {200}
+    with ThreadPoolExecutor(50) as threads:
+        assert set(threads.map(post, range(50))) == {200}
     assert fleet[0].task()["round"] == 2
     content = fleet[0].request("GET", f"runs/{run_id}/rounds/2/state").content
-    assert np.allclose(safetensors.numpy.load(content)["w"], 9.5)
+    assert np.allclose(safetensors.numpy.load(content)["w"], 24.5)
 
 
 def test_a_device_that_hangs_up_is_offline(coordinator):
