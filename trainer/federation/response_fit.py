@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +25,7 @@ FINGERPRINT = FITTED + "fingerprint"  # of those rows
 MOST_NUMBERS = 16_000  # rows × elements in one fit; more would only cost time
 SCREENING = Prior(coupling=10.0, ripple=0.1, width=2.0)
 ODD_MISFIT = 5.0  # times the median device's
+ODD_ROW = 10.0  # times the median row's
 
 
 def unfitted_state(array: Array, grid: Grid) -> State:
@@ -56,7 +58,7 @@ def fit_response(recipe: Recipe, state: State, surveys: Sequence[Rows]) -> State
         return {}
     if recipe.aggregation != "mean":
         rows = _without_odd_devices(recipe, rows)
-    regression = _regression(recipe, join([rows, _remembered(recipe, state, rows)]))
+    regression = _regression(recipe, join([_discounted(recipe, rows), _remembered(recipe, state, rows)]))
     scan = textbook(array, grid)
     choice = choose(regression, scan, per_device)
     values = scan.values
@@ -110,6 +112,17 @@ def _remembered(recipe: Recipe, state: State, rows: Rows) -> Rows:
         position=-1 - unseen,
         device=np.full(len(unseen), -1),
     )
+
+
+def _discounted(recipe: Recipe, rows: Rows) -> Rows:
+    """Rows far off the response that the others agree on count less: one wrong label must not bend it."""
+    discounted = rows
+    for _ in range(3):
+        regression = _regression(recipe, discounted)
+        misfit = rows.weight * misfits(regression.fit(SCREENING, PASSES), regression)
+        bar = max(ODD_ROW * np.median(misfit), 0.01)
+        discounted = replace(rows, weight=rows.weight / np.maximum(misfit / bar, 1) ** 2)
+    return discounted
 
 
 def _without_odd_devices(recipe: Recipe, rows: Rows) -> Rows:

@@ -112,6 +112,16 @@ def test_robust_aggregation_leaves_out_a_mislabelled_device(aggregation):
     )
 
 
+def test_a_wrong_label_does_not_bend_the_response():
+    array, rng = parse_array("uca:5:0.33"), np.random.default_rng(0)
+    response, position = scene_response("impaired", array), np.tile(np.arange(24), 10)
+    taken = simulate(response, 15.0 * position, rng, snr_db=10, fading="gaussian")
+    taken = replace(taken, angle_deg=taken.angle_deg + 90 * (position % 8 == 3), group=position)
+    captures = scene_captures("impaired", 300, 99, array=array, **CLEAR)
+    model, _ = train({"a": taken}, array=array.spec)
+    assert rms(errors_deg(captures, model=model)) < 1.3 * bound_deg(captures, response)
+
+
 def test_angles_of_an_absent_device_are_not_forgotten():
     recipe, state = parse_recipe({"grid": GRID, "calibration": "per_device"}), fleet()[1].state
     state, _ = run_round(recipe, state, {"d0": by_sector("fleet")["d0"]}, {}, 2)
