@@ -77,8 +77,14 @@ def as_the_fleet_grows() -> None:
     growth, costs = zip(*map(_growth_on, kinds), strict=True)
     header = ["database", f"{SMALL}, s", f"{LARGE:,}, s", "at most 12 ×", "peak MiB", "at most 1.5 ×"]
     print_table(f"A round of {SMALL} and of {LARGE:,} devices", header, growth)
-    header = ["database", "an update", "sitting out a round", "asking for work in vain"]
-    print_table("The coordinator's CPU for each device, ms", header, costs)
+    header = [
+        "database",
+        "an update, ms",
+        "sitting out a round, ms",
+        "a poll that runs out, ms",
+        "waiting, KiB",
+    ]
+    print_table("The coordinator's CPU and memory for each device", header, costs)
 
 
 def _growth_on(kind: str) -> tuple[list[str], list[str]]:
@@ -89,6 +95,7 @@ def _growth_on(kind: str) -> tuple[list[str], list[str]]:
         idle_fleet(small, SMALL),
         idle_fleet(large, LARGE),
     ):
+        waiting_kib = 1024 * (_peak_mib(large) - _peak_mib(small)) / (LARGE - SMALL)
         contenders = {
             "small": lambda: _round(small, SMALL, 3).wall_ms / 1000,
             "large": lambda: _round(large, LARGE, 1).wall_ms / 1000,
@@ -99,7 +106,7 @@ def _growth_on(kind: str) -> tuple[list[str], list[str]]:
     longer, larger = many.median / few.median, many_mib / few_mib
     times = [f"{few:.2f}", f"{many:.2f}", f"{longer:.1f} ×: {verdict(longer <= 12)}"]
     memory = [f"{few_mib:.0f}, {many_mib:.0f}", f"{larger:.2f} ×: {verdict(larger <= 1.5)}"]
-    return [kind, *times, *memory], [kind, *costs]
+    return [kind, *times, *memory], [kind, *costs, f"{waiting_kib:.0f}"]
 
 
 @contextlib.contextmanager

@@ -16,12 +16,14 @@ class Health(msgspec.Struct):
     status: str
 
 
+@router.head("/live", include_in_schema=False)
 @router.get("/live", **described(Health))
 async def live() -> Response:
     """The process answers."""
     return json_response(Health("live"))
 
 
+@router.head("/ready", include_in_schema=False)
 @router.get("/ready", **described(Health))
 async def ready(request: Request) -> Response:
     """The database answers. No model is needed."""

@@ -29,8 +29,9 @@ def serve(
 ) -> None:
     """Run the coordinator.
 
-    Each flag is also an environment variable: --state-dir is FEDDOA_STATE_DIR. FEDDOA_ADMIN_TOKEN and
-    FEDDOA_ENROLL_TOKEN are generated where unset. FEDDOA_ESTIMATE_TOKEN closes /estimate.
+    Each flag is also a variable: --state-dir is FEDDOA_STATE_DIR.
+    FEDDOA_ADMIN_TOKEN and FEDDOA_ENROLL_TOKEN are generated where unset.
+    FEDDOA_ESTIMATE_TOKEN closes /estimate.
     """
     flags = dict(locals())
     from service.api import server  # not for --help

@@ -59,7 +59,8 @@ def advance(
 def take_step(database: Database, holder: str, run_id: int) -> Row | None:
     """Make the transition that needs no heavy work. Gives the run if that work is due and ours to do."""
     with database.write() as connection:
-        run = runs.lock_run(connection, run_id)
+        # Every worker's timer comes here, and they must not queue ahead of updates. The next tick tries again.
+        run = runs.try_lock_run(connection, run_id)
         if run is None:
             return None
         changes: rounds.Changes = {}

@@ -206,15 +206,19 @@ def sqlite_url(path: Path) -> str:
 def parse_url(text: str) -> sa.URL:
     with contextlib.suppress(sa.exc.ArgumentError, ValueError):
         url = sa.make_url(text)
-        if url.get_backend_name() in ("postgres", "postgresql"):
+        if url.get_backend_name() in ("postgres", "postgresql") and "@" not in (url.host or ""):
             return url.set(drivername="postgresql+psycopg")
         if url.get_backend_name() == "sqlite" and url.database not in (None, "", ":memory:"):
             return url.set(drivername="sqlite")
-    raise InputError("bad_database", "The database must be sqlite:///PATH or postgresql://USER@HOST/NAME.")
+    raise InputError(
+        "bad_database",
+        "The database must be sqlite:///PATH or postgresql://USER:PASSWORD@HOST/NAME, with a password's @ as %40.",
+    )
 
 
 def _create_engine(url: sa.URL) -> sa.Engine:
     prepare: Callable[[Any, Any], None]
+    arguments: dict[str, Any]
     if url.drivername == "sqlite":
         arguments, prepare = {"timeout": LOCK_TIMEOUT_S}, _prepare_sqlite
     else:
@@ -222,6 +226,7 @@ def _create_engine(url: sa.URL) -> sa.Engine:
         # Without these, a host that vanishes holds its callers for a quarter of an hour.
         patience = {"connect_timeout": 5, "tcp_user_timeout": 15_000, "keepalives_idle": 5}
         arguments = {key: value for key, value in patience.items() if key not in url.query}
+        arguments["client_encoding"] = "utf8"
         prepare = _prepare_postgresql
     engine = sa.create_engine(
         url,

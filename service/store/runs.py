@@ -12,6 +12,7 @@ _RUN = sa.bindparam("run_id", type_=sa.Integer)
 _UNFINISHED = runs.c.status.in_([sa.literal_column("'waiting'"), sa.literal_column("'running'")])
 _FIND = sa.select(runs, Now().label("now")).where(runs.c.id == _RUN)
 _LOCK = _FIND.with_for_update(key_share=True)
+_TRY_LOCK = _FIND.with_for_update(key_share=True, skip_locked=True)
 _CHANGE = runs.update().where(runs.c.id == _RUN)
 _LIST_UNFINISHED = sa.select(runs).where(_UNFINISHED).order_by(runs.c.id)
 _WITH_MODEL = sa.select(runs, *models.c["version", "scores", "warnings"]).outerjoin_from(runs, models)
@@ -38,6 +39,11 @@ def find_run(connection: sa.Connection, run_id: int) -> Row | None:
 def lock_run(connection: sa.Connection, run_id: int) -> Row | None:
     """Like `find_run`. Whoever changes a run, its tasks or its members takes this lock first."""
     return connection.execute(_LOCK, {"run_id": run_id}).first()
+
+
+def try_lock_run(connection: sa.Connection, run_id: int) -> Row | None:
+    """Like `lock_run`, but none if another holds the lock."""
+    return connection.execute(_TRY_LOCK, {"run_id": run_id}).first()
 
 
 def change_run(connection: sa.Connection, run: Row, **columns: Any) -> None:

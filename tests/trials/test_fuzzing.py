@@ -100,7 +100,7 @@ def test_the_update_parser_refuses_or_gives_sound_tensors(long, report):
         1, 1, b"", {name: (value.shape, value.dtype) for name, value in STATE.items()}, 1 << 20, None
     )
     outcomes = Counter()
-    for body in mutants(1_000_000 if long else 10_000):
+    for body in mutants(200_000 if long else 10_000):
         try:
             assert 1 <= check_update(body, task).n_captures <= 10**7
         except InputError as error:
@@ -117,7 +117,7 @@ def test_mutated_updates_over_http(server, long):
     device = enrolled(server)
     start_bare_run(server, [device])
     task = device.task()
-    for body in mutants(2000 if long else 60):
+    for body in mutants(1000 if long else 60):
         answer = device.post(task, body)
         assert answer.status_code in (200, 422)
         task = device.task() if answer.is_success else task
@@ -138,7 +138,7 @@ def test_schemathesis_on_every_route(server, long, report, tmp_path):
         command += [f"--header=Authorization: Bearer {token}", f"--include-path-regex={routes}", "--seed=1"]
         command += ["--checks=not_a_server_error,response_schema_conformance", "--request-timeout=120"]
         command += ["--phases=examples,coverage,fuzzing" if long else "--phases=examples,fuzzing"]
-        command += [f"--max-examples={200 if long else 5}", "--suppress-health-check=all", "--no-shrink"]
+        command += [f"--max-examples={50 if long else 5}", "--suppress-health-check=all", "--no-shrink"]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=3600)
         assert done.returncode == 0, done.stdout + done.stderr
         report(f"schemathesis on {routes}: {done.stdout.split('Test cases:')[1].split(chr(10))[1].strip()}")

@@ -238,5 +238,6 @@ def test_racing_replicas_count_exactly_what_they_acknowledge(site):
 
     with ThreadPoolExecutor(4) as threads:
         counted = [0] + [value for value in threads.map(post_twice, names[1:]) if value is not None]
+    site.advance()
     assert [closed.n_devices for closed in site.rounds] == [len(counted)]
     assert site.weight == pytest.approx(sum(counted) / len(counted))

@@ -62,7 +62,14 @@ def test_a_file_that_is_no_database_is_left_alone(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "url", ["feddoa.db", "mysql://me:secret@host/db", "sqlite://", "postgresql://me:secret@h:x/db"]
+    "url",
+    [
+        "feddoa.db",
+        "mysql://me:secret@host/db",
+        "sqlite://",
+        "postgresql://me:my@secret@host/db",
+        "postgresql://me:secret@h:x/db",
+    ],
 )
 def test_a_bad_url_is_refused_and_not_shown(url):
     with pytest.raises(InputError, match="must be sqlite") as refusal:
