@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import io
 import tempfile
 from collections.abc import AsyncIterator
 from typing import IO
@@ -26,14 +27,16 @@ _held_bytes = 0
 async def read_body(scope: Scope, receive: Receive, limit: int) -> bytes:
     """The body in memory. Large ones share a budget until their requests end; past it the server is busy."""
     chunk, more = await _receive(scope, receive, limit, 0)
-    chunks, size = [chunk], len(chunk)
+    if not more:
+        return chunk
+    body = io.BytesIO()  # a list of chunks would fragment the heap, and joining them would stall the loop
+    body.write(chunk)
     while more:
-        chunk, more = await _receive(scope, receive, limit, size)
-        if size > MAX_MESSAGE_BYTES:
+        chunk, more = await _receive(scope, receive, limit, body.tell())
+        if body.tell() > MAX_MESSAGE_BYTES:
             _hold(len(chunk), max(BODIES_IN_MEMORY_BYTES, limit))
-        chunks.append(chunk)
-        size += len(chunk)
-    return b"".join(chunks)
+        body.write(chunk)
+    return body.getvalue()
 
 
 async def read_message(request: Request, kind: type[Message]) -> Message:

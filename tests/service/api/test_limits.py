@@ -1,10 +1,13 @@
+import asyncio
 import re
 import socket
 
 import pytest
 
+from service.api import bodies
 from service.api.connection import MAX_HEAD_BYTES
 from service.api.runs import MAX_RECIPE_BYTES
+from service.pool import PoolFull
 
 
 @pytest.mark.parametrize(
@@ -64,3 +67,24 @@ def test_the_docs_page_needs_no_other_host(coordinator):
     assert not re.search(r"https?://|=\"//", page)
     links = re.findall(r'(?:src|href)="([^"]+)"', page)
     assert len(links) == 3 and all(coordinator.http.get(link).is_success for link in links)
+
+
+def test_large_bodies_share_a_budget_until_their_requests_end(monkeypatch):
+    monkeypatch.setattr(bodies, "BODIES_IN_MEMORY_BYTES", 1 << 20)
+
+    async def request(hold):
+        more = [False] + [True] * 6
+
+        async def receive():
+            return {"type": "http.request", "body": bytes(100_000), "more_body": more.pop()}
+
+        body = await bodies.read_body({"headers": []}, receive, 1 << 20)
+        await asyncio.sleep(hold)
+        return len(body)
+
+    async def two_at_once_and_then_one():
+        together = await asyncio.gather(request(0.01), request(0), return_exceptions=True)
+        return *together, await asyncio.create_task(request(0))
+
+    first, second, third = asyncio.run(two_at_once_and_then_one())
+    assert (first, type(second), third) == (700_000, PoolFull, 700_000)
