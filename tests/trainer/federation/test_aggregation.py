@@ -2,10 +2,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from trainer.captures.capture_set import as_pairs
 from trainer.errors import InputError
 from trainer.federation.aggregation import aggregate, device_shares
 from trainer.federation.recipe import parse_recipe
-from trainer.federation.state import Update
+from trainer.federation.response_fit import RESPONSE, unfitted_state
+from trainer.federation.state import SURVEY, Update
+from trainer.federation.survey import ROWS
 
 START = {"weight": np.ones(3, np.float32), "steps": np.array(10)}
 WEIGHTS = np.random.default_rng(0).normal(size=(5, 3)).astype(np.float32)
@@ -68,3 +71,36 @@ def test_a_bad_recipe_names_its_fault(fields, named):
 def test_a_stored_recipe_reads_back_the_same():
     recipe = parse_recipe({"array": "uca:5:0.2m", "frequency_hz": 433e6, "algorithm": "scaffold"})
     assert parse_recipe(recipe.model_dump(mode="json")) == recipe
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(25))
+def test_no_finite_survey_breaks_the_fit(seed):
+    rng = np.random.default_rng(seed)
+    fields = {
+        "array": ["ula:2", "uca:3:0.25"],
+        "calibration": ["shared", "per_device"],
+        "aggregation": ["mean", "median"],
+    }
+    recipe = parse_recipe({name: str(rng.choice(values)) for name, values in fields.items()})
+    array, state = recipe.parsed_array, unfitted_state(recipe.parsed_array, recipe.grid) | START
+
+    def update(name):
+        angle_deg = rng.uniform(-80, 80, ROWS) * rng.choice([0, 1, 1, 1e36])
+        noise = rng.normal(size=(ROWS, array.size)) * rng.choice([0, 0, 0.1, 10])
+        vectors = (array.steering(angle_deg) + noise) * rng.choice([0, 1, 1, 1, 1e-30, 1e30], array.size)
+        survey = {
+            "angle_deg": angle_deg.astype(np.float32),
+            "vector": as_pairs(vectors),
+            "weight": np.float32(
+                rng.choice([1e-5, 1, 1, 1e30]) * (np.arange(ROWS) < rng.choice([0, 1, 3, 20]))
+            ),
+            "position": rng.integers(2**62, size=ROWS) % rng.choice([1, 3, 2**62]),
+        }
+        return Update(name, 1, START | {SURVEY + key: value for key, value in survey.items()})
+
+    for _ in range(2):
+        counts = dict.fromkeys("abcd"[: rng.integers(1, 5)], 1)
+        state = aggregate(recipe, state, counts, map(update, counts), len(counts))
+        assert all(np.isfinite(tensor).all() for tensor in state.values())
+        assert np.abs(state[RESPONSE]).max(axis=(1, 2)).min() > 0
