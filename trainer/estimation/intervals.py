@@ -10,6 +10,7 @@ from trainer.arrays.response import Response
 from trainer.estimation.one_source import OneSource, chi_square_ratio
 
 Z_90 = 1.6449
+ALONG = 1.25  # an error of the response is smooth over the elements, so more of it lies along than across
 DECISIVE = 30.0  # a lead in log-likelihood past which no other peak matters
 
 _SIDES = np.array([[-1.0], [1.0]])
@@ -58,10 +59,11 @@ def spread_of_peak(
     covariance: np.ndarray, response: Response, peak_deg: np.ndarray, fit: OneSource
 ) -> Spread:
     """Around the beam's peak: normal where that is narrow and alone, else from the whole likelihood."""
-    # Where the capture strays from the response, it strays as far along it, and that is an error of angle.
+    # Where the capture strays from the response, it strays along it too, and that is an error of angle.
     dof = 2 * fit.size - 3
     strays = fit.scatter > fit.variance * chi_square_ratio(dof, 1.1)
-    variance = np.where(strays, fit.scatter * (1 + 1.9 / (dof + 1)), fit.variance)
+    seen = (ALONG * fit.scatter - (ALONG - 1) * fit.variance) * (1 + 1.9 / (dof + 1))  # Student's widening
+    variance = np.where(strays, seen, fit.variance)
     index = (response.position(peak_deg) + 0.5).astype(np.intp)
     deviation_deg = np.sqrt(variance / 2) / response.turn_per_deg[index]
     spread = normal_spread(deviation_deg, response.grid)
