@@ -74,6 +74,16 @@ def test_a_name_is_taken_until_the_admin_forgets_it(server, tmp_path):
         wait_for_words(second, "Connected")
 
 
+def test_an_agent_enrols_again_in_a_database_that_does_not_know_it(server, tmp_path):
+    with running_agent(server, "moved", tmp_path, *FEW) as agent:
+        wait_for_words(agent, "Connected")
+        agent.kill()
+        feddoa(server, "devices", "revoke", "moved", "--forget")
+        agent.start()
+        wait_for_words(agent, "Connected", times=2)
+    assert agent.log().count("Enrolled") == 2
+
+
 def test_a_revoked_agent_does_not_let_itself_back_in(server, tmp_path):
     with running_agent(server, "stolen", tmp_path, *FEW) as agent:
         wait_for_words(agent, "Connected")
