@@ -51,6 +51,7 @@ def serve(settings: Settings) -> None:
     logging.config.dictConfig(_LOGGING)
     _check_tls(settings)
     _allow_many_files()
+    _migrate_in_child(settings)
     with _bind(settings.host, settings.port) as listener:
         admin_sha256 = _prepare_database(settings)
         config = uvicorn.Config(
@@ -125,6 +126,18 @@ def _shared_metrics() -> Iterator[None]:
     with tempfile.TemporaryDirectory(prefix="feddoa-metrics-", dir=in_memory) as folder:
         os.environ["PROMETHEUS_MULTIPROC_DIR"] = folder
         yield
+
+
+def _migrate_in_child(settings: Settings) -> None:
+    """Alembic would stay in this process's memory for good. If the child fails, the next try says why."""
+    if child := os.fork():
+        os.waitpid(child, 0)
+        return
+    try:
+        with contextlib.closing(Database(settings.database_url)) as database:
+            migrate(database)
+    finally:
+        os._exit(0)
 
 
 def _prepare_database(settings: Settings) -> str:
