@@ -162,7 +162,10 @@ def _train_until_accurate(recipe: Recipe, scene: Partition) -> Cost:
 
 def _cost_of_accuracy() -> None:
     paper, ours = "the paper's CNN, FedAvg", "our defaults: `manifold`, DoAProx"
-    values: dict[str, dict[str, str]] = {paper: {"architecture": "cnn", "algorithm": "fedavg"}, ours: {}}
+    values: dict[str, dict[str, object]] = {
+        paper: {"architecture": "cnn", "algorithm": "fedavg", "learning_rate": 1e-3},
+        ours: {},
+    }
     costs: dict[str, list[Cost]] = {name: [] for name in values}
     for seed in SEEDS:
         for name in values:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -31,11 +32,13 @@ def rubbish_cnn(seed: int) -> Iterator[Row]:
         f"device-{k:02}": scene_captures("impaired", 1500, 100 * seed + k, array_seed=seed) for k in range(12)
     }
     for name, devices in ("iid angles", iid), ("one sector each", one_sector_each("impaired", seed, 12)):
-        yield from _rows(f"`cnn`, {name}", devices, seed, {"architecture": "cnn"}, judged=False)
+        yield from _rows(
+            f"`cnn`, {name}", devices, seed, {"architecture": "cnn", "learning_rate": 1e-3}, judged=False
+        )
 
 
 def _rows(
-    case: str, devices: dict[str, CaptureSet], seed: int, fields: dict[str, str], judged: bool
+    case: str, devices: dict[str, CaptureSet], seed: int, fields: dict[str, Any], judged: bool
 ) -> Iterator[Row]:
     test = scene_captures("impaired", 12_000, FRESH + seed, array_seed=seed)
 

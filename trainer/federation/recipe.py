@@ -23,7 +23,7 @@ ALGORITHMS: dict[str, tuple[str, ...]] = {
 }
 DEFAULTS: dict[str, dict[str, float]] = {
     "manifold": {"rounds": 10, "learning_rate": 0.01, "beta": 1e-3, "mu": 0.01},
-    "cnn": {"rounds": 30, "learning_rate": 1e-3, "beta": 1e-3, "mu": 0.1},
+    "cnn": {"rounds": 30, "learning_rate": 3e-3, "beta": 1e-3, "mu": 0.1},
 }
 SGD_LEARNING_RATE = 0.02
 
@@ -51,7 +51,7 @@ class Recipe(BaseModel):
     round_timeout_s: float = Field(600, gt=0, le=30 * 86_400)
     local_epochs: int = Field(1, ge=1, le=1000)
     batch_size: int = Field(128, ge=2, le=65_536)
-    learning_rate: float = Field(0.01, gt=0, le=10, description="0.001 for cnn, 0.02 for scaffold.")
+    learning_rate: float = Field(0.01, gt=0, le=10, description="0.003 for cnn, 0.02 for scaffold.")
     beta: float = Field(1e-3, ge=0, le=1e6, description="The steering term's weight.")
     mu: float = Field(0.01, ge=0, le=1e6, description="The proximal term's weight; 0.1 for cnn.")
     seed: int = Field(0, ge=0, lt=2**32)
