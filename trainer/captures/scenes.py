@@ -94,7 +94,7 @@ def scene_captures(
     (10 dB) lie off it, with no fading.
     """
     if snr_db is not None and not abs(snr_db) <= 100:
-        raise InputError("bad_option", "The SNR must lie between -100 and 100 dB.")
+        raise InputError("bad_option", "The SNR, --snr-db, must lie between -100 and 100.")
     like_paper = scene in ("paper", "impaired")
     response = scene_response(scene, array, array_seed, unit)
     level_db = {"fleet": 0.0, "distorted": 10.0}.get(scene, -10.0)
