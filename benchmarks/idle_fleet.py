@@ -92,6 +92,7 @@ def _update(state: dict[str, np.ndarray], k: int, first: dict[int, float], run: 
 
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    sys.setswitchinterval(1)  # or a thousand threads spend their time asking for the interpreter's lock
     faults: queue.SimpleQueue[Any] = queue.SimpleQueue()
     threading.excepthook = faults.put
     for number in range(int(sys.argv[3])):

@@ -45,6 +45,7 @@ if ROLE == "server":
     moved = float(max(final, key=np.size).flat[0] - max(weights, key=np.size).flat[0])
     print(json.dumps({"closed_at": closed_at, "cpu_s": cpu_s, "moved": moved}))
 else:
+    sys.setswitchinterval(1)  # as for our devices
     for k in range(N_DEVICES):
         client = Idle(k * float(sys.argv[4])).to_client()
         options = {"server_address": ADDRESS, "client": client, "insecure": True}

@@ -240,7 +240,15 @@ def _create_engine(url: sa.URL) -> sa.Engine:
         json_deserializer=msgspec.json.decode,
     )
     sa.event.listen(engine, "connect", prepare)
+    if url.drivername != "sqlite":
+        sa.event.listen(engine, "do_execute", _choose_format)
     return engine
+
+
+def _choose_format(cursor: Any, statement: str, parameters: Any, context: Any) -> None:
+    """PostgreSQL sends a blob as hexadecimal text, four times slower, unless a query asks for `binary`."""
+    if context.execution_options.get("binary"):
+        cursor.format = 1
 
 
 def _prepare_sqlite(connection: sqlite3.Connection, _: Any) -> None:

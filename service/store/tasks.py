@@ -121,7 +121,9 @@ def find_posted(connection: sa.Connection, run_id: int, number: int) -> dict[str
 
 
 def find_update(connection: sa.Connection, run_id: int, number: int, name: str) -> bytes | None:
-    return connection.scalar(_BODY, {"run_id": run_id, "number": number, "name": name})
+    return connection.scalar(
+        _BODY, {"run_id": run_id, "number": number, "name": name}, execution_options={"binary": True}
+    )
 
 
 def keep_only_receipts(connection: sa.Connection, run_id: int, number: int) -> None:
