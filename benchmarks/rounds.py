@@ -9,6 +9,7 @@ import math
 import os
 import re
 import socket
+import sqlite3
 import subprocess
 import tempfile
 import time
@@ -67,8 +68,11 @@ def beside_flower() -> None:
                 f"{ratio:.2f} ×",
                 f"{target} ×: {verdict(ratio >= target)}",
             ]
-            rows.append([n_devices, *times, f"{our_cpu.median:.0f}, {flower_cpu.median:.0f}"])
+            storing = Sample([_storing_ms(Path(folder), n_devices, weights.stat().st_size) for _ in range(9)])
+            cpu = f"{our_cpu.median:.0f}, {flower_cpu.median:.0f}"
+            rows.append([n_devices, *times, cpu, f"{storing:.0f}"])
     header = ["devices", "FedDoA on SQLite, ms", "Flower, ms", "faster by", "target", "each server's CPU, ms"]
+    header.append("storing alone, ms")
     print_table("A round of idle devices, 164,189 weights", header, rows)
 
 
@@ -130,6 +134,25 @@ def _round(server: Server, n_devices: int, n_rounds: int, **recipe: int) -> Cost
         _require_moved(closed[-1]["loss"], n_devices, len(closed) - 1)
     rounds_ms = 1000 * np.diff([datetime.fromisoformat(one["closed_at"]).timestamp() for one in closed])
     return Cost(np.median(rounds_ms), cpu_share * rounds_ms.mean())
+
+
+def _storing_ms(folder: Path, n_devices: int, n_bytes: int) -> float:
+    """What durability costs at the least: all updates in one commit, read back and dropped, then the state."""
+    blob = os.urandom(n_bytes)
+    with contextlib.closing(sqlite3.connect(folder / "floor.db")) as database:
+        database.executescript(
+            "PRAGMA page_size=65536; PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA secure_delete=OFF;"
+            "CREATE TABLE IF NOT EXISTS blobs (body)"
+        )
+        started = time.perf_counter()
+        with database:
+            database.executemany("INSERT INTO blobs VALUES (?)", [[blob]] * n_devices)
+        with database:
+            for _ in database.execute("SELECT body FROM blobs"):
+                pass
+            database.execute("DELETE FROM blobs")
+            database.execute("INSERT INTO blobs VALUES (?)", [blob])
+        return 1000 * (time.perf_counter() - started)
 
 
 def _flower_round(python: Path, weights: Path, n_devices: int, n_rounds: int) -> Cost:
