@@ -1,6 +1,6 @@
 """What the cases share: training a model, and reading answers."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from functools import cache
 from itertools import pairwise
@@ -89,9 +89,8 @@ def rms(error_deg: np.ndarray) -> float:
     return float(np.sqrt(np.mean(error_deg**2)))
 
 
-def span(values: Iterable[float], show: Callable[[float], str] | str) -> str:
+def span(values: Iterable[float], form: str) -> str:
     """The lowest and the highest."""
-    text = show if callable(show) else show.format
     ordered = sorted(values)
-    low, high = text(ordered[0]), text(ordered[-1])
+    low, high = form.format(ordered[0]), form.format(ordered[-1])
     return low if low == high else f"{low} to {high}"

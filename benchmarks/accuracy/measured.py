@@ -6,18 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.accuracy.common import Row, errors_deg, holds, music_errors_deg, train
-from trainer.captures.capture_set import CaptureSet
-from trainer.captures.checks import capture_set
+from trainer.captures.reading import read_captures
 from trainer.estimation.answer import estimate
 
 # name: (array, grid, target mean error)
 SETS = {"rfid": ("ula:2:1.659", (-17, 17, 1), 1.8), "microphones": ("ula:6:0.4637", (-72, 72, 2), 1.1)}
-COLUMNS = ("angle_deg", "noise_covariance", "n_snapshots", "frequency_hz", "group")
 
 
 def measured(folder: Path) -> Iterator[Row]:
     for name, (array, grid, target_deg) in SETS.items():
-        devices = {path.stem: load(path) for path in sorted((folder / name).glob("*.npz"))}
+        devices = {path.stem: read_captures([path]) for path in sorted((folder / name).glob("*.npz"))}
         test = devices.pop("test")
         model, _ = train(
             devices, array=array, grid=dict(zip(("start_deg", "stop_deg", "step_deg"), grid, strict=True))
@@ -31,8 +29,3 @@ def measured(folder: Path) -> Iterator[Row]:
             f"MUSIC {np.abs(music_errors_deg(test, model)).mean():.2f}°",
             error_deg <= target_deg,
         )
-
-
-def load(path: Path) -> CaptureSet:
-    with np.load(path) as file:
-        return capture_set(file["covariance"], **{name: file[name] for name in COLUMNS if name in file})

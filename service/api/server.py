@@ -2,12 +2,10 @@
 
 import asyncio
 import contextlib
-import ctypes
 import functools
 import logging.config
 import multiprocessing
 import os
-import platform
 import resource
 import shutil
 import signal
@@ -29,6 +27,7 @@ from service.coordinator.access import is_token, settle_tokens
 from service.settings import Settings, read_token, token_path
 from service.store.database import Database, DatabaseAway
 from service.store.schema import migrate
+from trainer.allocator import keep_freed_memory
 from trainer.errors import InputError
 
 DATABASE_WAIT_S = 30
@@ -89,7 +88,7 @@ def _create_worker(settings: Settings, admin_sha256: str) -> ASGIApp:
     # Imported here: the parent of several workers needs none of it.
     from service.api.app import create_app, create_context
 
-    _keep_freed_memory()
+    keep_freed_memory(16 << 20, 2 << 20, arenas=2)  # each update's buffers
     context = create_context(settings, admin_sha256)
     loop, stop = asyncio.get_running_loop(), signal.getsignal(signal.SIGTERM)
 
@@ -193,14 +192,6 @@ def _allow_many_files() -> None:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-
-
-def _keep_freed_memory() -> None:
-    """glibc would return each update's buffers to the kernel, and fault them in again for the next."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold, arena_max = -1, -3, -8
-        for option, value in ((trim_threshold, 16 << 20), (mmap_threshold, 2 << 20), (arena_max, 2)):
-            ctypes.CDLL(None).mallopt(option, value)
 
 
 def _announce(settings: Settings, port: int, admin_sha256: str) -> None:

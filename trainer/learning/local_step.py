@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from trainer.allocator import keep_freed_memory
 from trainer.captures.capture_set import CaptureSet
 from trainer.federation.recipe import Recipe
 from trainer.federation.response_fit import RESPONSE, calibrated
@@ -24,7 +25,7 @@ from trainer.learning.networks import (
     trainable,
     white_noise,
 )
-from trainer.learning.optimizers import adam, corrected_sgd, keep_freed_memory
+from trainer.learning.optimizers import adam, corrected_sgd
 
 WITHOUT_NOISE = 0.25  # the share of captures trained as if they had no noise covariance
 
@@ -49,7 +50,7 @@ def local_step(
     max_steps: int | None = None,
 ) -> Step:
     """Train from the global `state`. All randomness comes from the seed, the round and the device's name."""
-    keep_freed_memory()
+    keep_freed_memory(128 << 20, 32 << 20)  # each step's activations
     rng = np.random.default_rng([recipe.seed, round_number, *hashlib.sha256(device.encode()).digest()[:8]])
     module = build(recipe, calibrated(recipe, state, training)[0], network).train()
     named = trainable(module)

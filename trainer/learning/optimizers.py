@@ -1,20 +1,15 @@
-"""Adam and SGD as functions of the gradients, and the allocator setting that training needs.
+"""Adam and SGD as functions of the gradients.
 
 torch's optimizer classes import its compiler, which costs every agent seconds and is never used.
 """
 
-import ctypes
-import platform
 from collections.abc import Callable
-from functools import cache
 
 import torch
 from torch import Tensor
 from torch.optim.adam import adam as adam_update
 
 Optimizer = Callable[[list[Tensor]], None]  # moves its weights, given one gradient for each
-
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h
 
 
 def adam(weights: list[Tensor], learning_rate: float) -> Optimizer:
@@ -52,12 +47,3 @@ def corrected_sgd(weights: list[Tensor], learning_rate: float, corrections: list
             weight.sub_(gradient + correction, alpha=learning_rate)
 
     return step
-
-
-@cache
-def keep_freed_memory() -> None:
-    """By default glibc returns each step's activations to the kernel, and the next step faults them in again."""
-    if platform.libc_ver()[0] == "glibc":
-        libc = ctypes.CDLL(None)
-        libc.mallopt(M_TRIM_THRESHOLD, 128 << 20)
-        libc.mallopt(M_MMAP_THRESHOLD, 32 << 20)
