@@ -8,6 +8,7 @@ import contextlib
 import queue
 import resource
 import secrets
+import ssl
 import sys
 import threading
 from collections.abc import Iterator
@@ -28,6 +29,7 @@ RECIPE = {
     "grid": {"start_deg": -60, "stop_deg": 60, "step_deg": 2},
     "rounds": 1_000_000,
 }
+_NO_TLS = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
 
 
 @contextlib.contextmanager
@@ -71,7 +73,7 @@ def wait_for_round(server: Any, run_id: int, number: int) -> None:
 
 
 def _device(url: str, enroll_token: str, k: int) -> None:
-    coordinator = Coordinator(url, secrets.token_hex(24), trusted=False, proven=False)
+    coordinator = Coordinator(url, secrets.token_hex(24), _NO_TLS, proven=False)
     coordinator.enroll(f"idle-{k}", enroll_token)
     first: dict[int, float] = {}
     while True:

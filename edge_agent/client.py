@@ -6,13 +6,12 @@ import ssl
 from collections.abc import Iterator
 from time import monotonic, sleep
 
-import httpx
 import msgspec
 import numpy as np
 
+from edge_agent.link import Answer, LinkError, open_link
 from trainer.errors import InputError
 from trainer.federation import messages
-from trainer.federation.link import is_loopback
 from trainer.federation.messages import Calibration, Decline, Enrollment, Presence, Receipt, Task, Work
 from trainer.federation.state import State
 from trainer.federation.weights import decode_state
@@ -47,17 +46,12 @@ def backoff() -> Iterator[float]:
 
 
 class Coordinator:
-    def __init__(self, server: str, token: str, trusted: ssl.SSLContext | bool, proven: bool) -> None:
+    def __init__(self, server: str, token: str, trusted: ssl.SSLContext, proven: bool) -> None:
         """`proven` says that a coordinator has answered this device at that address before."""
         self.server = server
         self._token = token
         self._answered = proven
-        self._http = httpx.Client(
-            base_url=server,
-            verify=trusted,
-            timeout=httpx.Timeout(messages.MAX_WAIT_S + 30, connect=10),
-            trust_env=not is_loopback(server),  # no proxy can reach that
-        )
+        self._send = open_link(server, trusted)
 
     def enroll(self, name: str, enroll_token: str) -> None:
         enrollment = Enrollment(name, messages.hash_token(self._token))
@@ -87,7 +81,7 @@ class Coordinator:
         self,
         method: str,
         route: str,
-        body: bytes | None = None,
+        body: bytes = b"",
         body_type: str = JSON,
         *,
         token: str | None = None,
@@ -97,29 +91,29 @@ class Coordinator:
         delays, logged_at = backoff(), None
         while True:
             try:
-                response = self._http.request(method, f"agent/{route}", content=body, headers=headers)
-            except httpx.RequestError as error:
+                response = self._send(method, f"agent/{route}", headers, body)
+            except LinkError as error:
                 trouble, at_least_s = self._link_trouble(error), 0.0
             else:
                 # A captive portal answers 200 to everything, with a page.
-                if response.status_code == 204 or (
-                    response.is_success and response.headers.get("content-type", "").startswith(answer)
+                if response.status == 204 or (
+                    response.status == 200 and response.headers.get("content-type", "").startswith(answer)
                 ):
                     self._answered = True
                     if logged_at is not None:
                         log.info("The coordinator answers.")
-                    return response.content
+                    return response.data
                 trouble, at_least_s = self._answer_trouble(response), _retry_after_s(response)
             if logged_at is None or monotonic() > logged_at + LOG_EVERY_S:
                 log.warning("No service from %s (%s); trying until there is.", self.server, trouble)
                 logged_at = monotonic()
             sleep(at_least_s + next(delays))
 
-    def _link_trouble(self, error: httpx.RequestError) -> str:
+    def _link_trouble(self, error: LinkError) -> str:
         """Words for a fault that may pass. One that means a wrong setting is raised."""
-        cause: BaseException | None = error
-        while cause is not None and not isinstance(cause, ssl.SSLError):
-            cause = cause.__cause__ or cause.__context__
+        cause: BaseException = error
+        while not isinstance(cause, OSError) and (deeper := cause.__cause__ or cause.__context__):
+            cause = deeper
         if isinstance(cause, ssl.SSLCertVerificationError) and cause.verify_code not in CLOCK_FAULTS:
             return self._unless_first_contact(
                 f"its certificate is not trusted: {cause.verify_message.rstrip('.')}",
@@ -130,17 +124,16 @@ class Coordinator:
             "RECORD_LAYER_FAILURE",
         ):
             return self._unless_first_contact("it does not speak TLS", "check --server, or use http://")
-        trouble = str(error).rstrip(".") or type(error).__name__
-        hung_up = isinstance(error, httpx.RemoteProtocolError | httpx.ReadError)
-        if hung_up and not self._answered and self._http.base_url.scheme == "http":
+        trouble = str(cause).rstrip(".") or type(cause).__name__
+        if isinstance(cause, ConnectionResetError) and not self._answered and self.server.startswith("http:"):
             trouble += "; a server with TLS needs https://"
         return trouble
 
-    def _answer_trouble(self, response: httpx.Response) -> str:
+    def _answer_trouble(self, response: Answer) -> str:
         """Words for an answer that may pass. A refusal is raised."""
-        status = response.status_code
+        status = response.status
         try:
-            error = msgspec.json.decode(response.content, type=_Error)
+            error = msgspec.json.decode(response.data, type=_Error)
         except (msgspec.DecodeError, UnicodeError):
             error = None
         if status >= 500 or status in (408, 429):
@@ -171,6 +164,6 @@ def _model_route(model: str) -> str:
     return "models/" + model.replace(":", "/")
 
 
-def _retry_after_s(response: httpx.Response) -> float:
+def _retry_after_s(response: Answer) -> float:
     seconds = response.headers.get("retry-after", "")
     return min(float(seconds), 60) if seconds.isdecimal() else 0.0

@@ -1,4 +1,4 @@
-"""Small requests that arrive in one turn of the loop are estimated as one batch.
+"""Small requests that arrive together are estimated as one batch.
 
 Most of what one capture costs is the overhead of array calls, which a batch pays once. No request waits for
 another to arrive: an idle server answers each alone, and batches grow with the load.
@@ -13,6 +13,8 @@ import numpy as np
 from service.serving.answers import Asked, Estimates, Served, estimate_captures
 from service.serving.query import Query
 from trainer.captures.capture_set import CaptureSet
+
+ENOUGH = 32  # requests, past which a batch saves little more
 
 
 class _Request(NamedTuple):
@@ -31,10 +33,18 @@ def estimate_joined(query: Query, served: Served, asked: Asked) -> asyncio.Futur
     kind = loop, query.text, served.reference, asked.array, captures.size, known
     if kind not in _waiting:
         _waiting[kind] = []
-        loop.call_soon(_settle, kind)
+        loop.call_soon(_gather, loop, kind, 1)
     request = _Request(query, served, asked, loop.create_future())
     _waiting[kind].append(request)
     return request.result
+
+
+def _gather(loop: asyncio.AbstractEventLoop, kind: Hashable, n_before: int) -> None:
+    """While each turn of the loop brings more, others are being parsed already, and may as well join."""
+    if n_before < (n := len(_waiting[kind])) < ENOUGH:
+        loop.call_soon(_gather, loop, kind, n)
+    else:
+        _settle(kind)
 
 
 def _settle(kind: Hashable) -> None:

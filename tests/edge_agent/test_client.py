@@ -10,7 +10,7 @@ import pytest
 from edge_agent import client
 from edge_agent.client import Coordinator, Refused, backoff
 from trainer.errors import InputError
-from trainer.federation.link import check_server
+from trainer.federation.link import check_server, trust
 from trainer.federation.messages import Presence, Work
 
 PRESENCE = Presence(protocol=1, array="ula:8")
@@ -52,7 +52,7 @@ def link(monkeypatch):
 
 
 def ask(url, proven=False):
-    return Coordinator(url, "secret-token", True, proven).work(PRESENCE)
+    return Coordinator(url, "secret-token", trust(None), proven).work(PRESENCE)
 
 
 def test_a_request_is_repeated_through_faults_that_may_pass(link, caplog):

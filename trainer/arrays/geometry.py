@@ -63,8 +63,8 @@ class Array:
 
 def steering(xy: np.ndarray, angle_deg: ArrayLike) -> np.ndarray:
     """The response of ideal elements at `xy` (M, 2), shape (..., M)."""
-    theta = np.radians(np.asarray(angle_deg, dtype=float))[..., None]
-    return np.exp(2j * np.pi * (xy[:, 0] * np.cos(theta) + xy[:, 1] * np.sin(theta)))
+    theta = np.radians(np.asarray(angle_deg, dtype=float)[()])
+    return np.exp(2j * np.pi * (xy[:, 0] * np.cos(theta)[..., None] + xy[:, 1] * np.sin(theta)[..., None]))
 
 
 def in_metres(spec: ArraySpec) -> bool:

@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from trainer.arrays.columns import as_index, clip
 from trainer.arrays.geometry import Array
 from trainer.errors import InputError
 
@@ -15,7 +16,7 @@ MAX_GRID_ANGLES = 3601
 
 def wrap_deg(angle_deg: ArrayLike) -> np.ndarray:
     """The same direction within [−180°, 180°)."""
-    return (np.asarray(angle_deg, dtype=float) + 180) % 360 - 180
+    return (np.asarray(angle_deg, dtype=float)[()] + 180) % 360 - 180  # [()] leaves a scalar one
 
 
 @dataclass(frozen=True)
@@ -59,12 +60,12 @@ class Grid:
 
     def unwrap(self, angle_deg: ArrayLike) -> np.ndarray:
         """The same direction within half a turn of the grid's centre."""
-        return self.centre_deg + wrap_deg(np.asarray(angle_deg) - self.centre_deg)
+        return self.centre_deg + wrap_deg(np.asarray(angle_deg)[()] - self.centre_deg)
 
     def index(self, angle_deg: ArrayLike) -> np.ndarray:
         """The number of the nearest grid angle."""
-        steps = np.rint((self.unwrap(angle_deg) - self.start_deg) / self.step_deg).astype(np.int64)
-        return steps % self.size if self.circular else np.clip(steps, 0, self.size - 1)
+        steps = np.rint((self.unwrap(angle_deg) - self.start_deg) / self.step_deg)
+        return as_index(steps % self.size if self.circular else clip(steps, 0, self.size - 1))
 
     def contains(self, angle_deg: ArrayLike) -> np.ndarray:
         """Whether each angle lies within half a step of a grid angle."""

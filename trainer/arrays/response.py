@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from trainer.arrays.columns import as_index, clip
 from trainer.arrays.geometry import Array
 from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
 
@@ -64,6 +65,11 @@ class Response:
         return np.maximum(np.linalg.norm(self.tangents, axis=1), 1e-9)
 
     @cached_property
+    def whole_turn(self) -> float:
+        """The length of the unit response's path over the scan."""
+        return float(self.turn_per_deg.sum()) * self.step_deg
+
+    @cached_property
     def _recentre(self) -> np.ndarray:
         # Differences are most exact with the phase referred to the array's centre.
         theta = np.radians(self.angles_deg)
@@ -75,6 +81,10 @@ class Response:
         return self.values / self.array.steering(self.angles_deg)
 
     @cached_property
+    def _ratio_steps(self) -> np.ndarray:
+        return np.diff(self._ratio, axis=0)
+
+    @cached_property
     def _outer(self) -> np.ndarray:
         return outer_table(self.unit)
 
@@ -83,26 +93,28 @@ class Response:
         steps = (self.grid.unwrap(angle_deg) - self.angles_deg[0]) / self.step_deg
         if self.grid.circular:
             steps = (steps - 1) % (len(self.values) - 3) + 1
-        return np.clip(steps, 0, len(self.values) - 1.000001)
+        return clip(steps, 0, len(self.values) - 1.000001)
 
     def at(self, angle_deg: ArrayLike) -> np.ndarray:
         """The response (..., M) at any angles. Only its slow departure from the textbook's is interpolated."""
         position = self.position(angle_deg)
-        below = position.astype(np.intp)
-        share = (position - below)[..., None]
-        return self.array.steering(angle_deg) * (
-            self._ratio[below] * (1 - share) + self._ratio[below + 1] * share
-        )
+        below = as_index(position)
+        ratio = self._ratio[below] + self._ratio_steps[below] * (position - below)[..., None]
+        return self.array.steering(angle_deg) * ratio
 
     def with_gains(self, gains: np.ndarray) -> "Response":
         return Response(self.array, self.grid, self.values * gains)
 
     def powers(self, matrices: np.ndarray) -> np.ndarray:
-        """aᴴ·R·a for each of (n, M, M) Hermitian matrices and each unit response: (n, scan angles)."""
+        """aᴴ·R·a for each of (..., M, M) Hermitian matrices and each unit response: (..., scan angles)."""
+        *captures, size, _ = matrices.shape
         if self.array.size <= OUTER_TABLE_ELEMENTS:
             parts = np.ascontiguousarray(matrices, dtype=np.complex128).view(np.float64)
-            return parts.reshape(len(matrices), -1) @ self._outer
-        return np.array([np.vecdot(self.unit, self.unit @ matrix.T).real for matrix in matrices])
+            return parts.reshape(*captures, -1) @ self._outer
+        each = [
+            np.vecdot(self.unit, self.unit @ matrix.T).real for matrix in matrices.reshape(-1, size, size)
+        ]
+        return np.reshape(each, (*captures, len(self.unit)))
 
     def peak_deg(self, spectra: np.ndarray, index: np.ndarray | None = None) -> np.ndarray:
         """The highest point of each of (n, scan angles) spectra, or the one at `index`, refined by a parabola."""

@@ -93,9 +93,10 @@ def unit_norm(matrices: np.ndarray) -> np.ndarray:
 def unit_trace(matrices: np.ndarray) -> np.ndarray:
     """Each of (n, M, M) sound matrices over its trace, with no overflow at any scale."""
     parts = np.ascontiguousarray(matrices, dtype=np.complex128).view(np.float64)
-    powers = matrices.diagonal(0, 1, 2).real.astype(float)
-    largest = powers.max(axis=1, keepdims=True)
-    return (parts / largest[:, None] / (powers / largest).sum(axis=1)[:, None, None]).view(np.complex128)
+    powers = parts.reshape(len(parts), -1)[:, :: 2 * matrices.shape[-1] + 2]
+    scaled = parts / np.maximum.reduce(powers, axis=1)[:, None, None]
+    scaled /= scaled.view(np.complex128).trace(0, 1, 2).real[:, None, None]
+    return scaled.view(np.complex128)
 
 
 def as_pairs(values: np.ndarray) -> np.ndarray:

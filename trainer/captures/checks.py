@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from trainer.arrays.columns import Column, lone, rows_where
 from trainer.arrays.geometry import MAX_ELEMENTS
 from trainer.captures.capture_set import CaptureSet
 from trainer.errors import InputError
@@ -129,38 +130,40 @@ def _matrix_faults(matrices: np.ndarray, name: str) -> dict[int, InputError]:
     faults: dict[int, InputError] = {}
     step = max(ENTRIES_AT_ONCE // matrices.shape[-1] ** 2, 1)
     for start in range(0, len(matrices), step):
-        for rows, code, cause in _flaws(matrices[start : start + step]):
-            for row in (start + np.flatnonzero(rows)).tolist():
+        for flawed, code, cause in _flaws(lone(matrices[start : start + step])):
+            for row in (start + rows_where(flawed)).tolist():
                 faults.setdefault(row, InputError(code, f"The {name} of item {row} {cause}."))
     return faults
 
 
-def _flaws(matrices: np.ndarray) -> Iterator[tuple[np.ndarray, str, str]]:
-    """Which rows, the code and the cause; the most basic flaw comes first."""
-    parts = np.ascontiguousarray(matrices, dtype=np.complex128).view(np.float64)
-    largest = np.abs(parts).max(axis=(1, 2))
-    usable = (largest > 0) & (largest < np.inf)
-    if np.count_nonzero(usable) < len(usable):
+def _flaws(matrices: np.ndarray) -> Iterator[tuple[Column, str, str]]:
+    """Which of (..., M, M), the code and the cause; the most basic flaw comes first."""
+    *captures, size, _ = matrices.shape
+    parts = np.ascontiguousarray(matrices, dtype=np.complex128).view(np.float64).reshape(*captures, -1)
+    largest = np.maximum.reduce(np.abs(parts), axis=-1)
+    unusable = (largest == 0) | ~np.isfinite(largest)
+    if len(rows_where(unusable)):
         yield ~np.isfinite(largest), "not_finite", "holds NaN or infinity: send finite numbers only"
         yield largest == 0, "zero_matrix", "is all zeros: check that the receiver delivers samples"
-        parts = np.where(usable[:, None, None], parts, 0.0)
-        largest = np.where(usable, largest, 1.0)
-    scaled = (parts / largest[:, None, None]).view(np.complex128)
+        parts, largest = np.where(unusable[..., None], 0.0, parts), np.where(unusable, 1.0, largest)
+    entries = (parts / largest[..., None]).view(np.complex128)
+    scaled = entries.reshape(matrices.shape)
 
-    asymmetry = np.abs((scaled - scaled.conj().swapaxes(1, 2)).view(np.float64))
-    if asymmetry.max(initial=0) > ASYMMETRY:
+    asymmetry = np.conjugate(scaled.swapaxes(-2, -1), order="C")
+    asymmetry -= scaled
+    crooked = np.abs(asymmetry.view(np.float64)) > ASYMMETRY
+    if np.count_nonzero(crooked):
         yield (
-            asymmetry.max(axis=(1, 2)) > ASYMMETRY,
+            crooked.any(axis=(-2, -1)),
             "not_hermitian",
             "is not Hermitian: form Z·Zᴴ/N with the conjugate transpose, or pass snapshots as snapshots",
         )
-    size = scaled.shape[-1]
-    scaled.reshape(-1, size * size)[:, :: size + 1] += NEGATIVE_POWER
+    entries[..., :: size + 1] += NEGATIVE_POWER
     try:
         np.linalg.cholesky(scaled)  # far cheaper than eigenvalues, but cannot say which row fails
     except np.linalg.LinAlgError:
         yield (
-            np.linalg.eigvalsh(scaled)[:, 0] <= 0,
+            np.linalg.eigvalsh(scaled)[..., 0] <= 0,
             "indefinite",
             "is indefinite (it has a negative eigenvalue): form Z·Zᴴ/N and subtract nothing from it",
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from trainer.arrays.columns import lone
 from trainer.arrays.geometry import Array
 from trainer.arrays.grid import Grid
 from trainer.captures.capture_set import CaptureSet, unit_trace
@@ -113,21 +114,23 @@ def _by_noise(method: Method, captures: CaptureSet) -> Iterator[tuple[np.ndarray
 
 def _estimate_alike(method: Method, captures: CaptureSet, count: int, spectrum: bool) -> list[Estimate]:
     located = locate(method, captures.covariance, captures.noise_covariance, captures.n_snapshots, count)
-    angle_deg, spread = located.angles_deg[:, 0], located.spread
-    columns = [angle_deg, angle_deg - spread.below_deg, angle_deg + spread.above_deg, spread.confidence]
-    table = np.array([*columns, located.snr_db]).round(4) + 0.0  # no negative zero
+    angle_deg, spread = lone(located.angles_deg[:, 0]), located.spread
+    table = np.empty((6, len(captures)))
+    table[0], table[1], table[2] = angle_deg, angle_deg - spread.below_deg, angle_deg + spread.above_deg
+    table[3], table[4], table[5] = spread.confidence, located.snr_db, located.detected
+    table = np.rint(table * 1e4) / 1e4 + 0.0  # no negative zero
     answers = [
         {
             "angle_deg": angle,
             "interval_deg": [low, high],
             "confidence": confidence,
-            "detected": detected,
+            "detected": detected > 0,
             "snr_db": snr_db if detected and snr_db == snr_db else None,
             "sources": [{"angle_deg": angle}] if detected or method.sources != "auto" else [],
             "warnings": warnings,
         }
         for angle, low, high, confidence, snr_db, detected, warnings in zip(
-            *table.tolist(), located.detected.tolist(), find_warnings(method, captures, located), strict=True
+            *table.tolist(), find_warnings(method, captures, located), strict=True
         )
     ]
     if count > 1:

@@ -1,9 +1,11 @@
 """Whether there is a source, and how many. The tests use coherence, which unequal gains do not change."""
 
 import math
+from functools import cache
 
 import numpy as np
 
+from trainer.arrays.columns import Column, maximum, rows_where
 from trainer.arrays.response import Response
 from trainer.estimation.one_source import FEWEST_ASSUMED, TINY, chi_square_ratio, log_likelihood
 
@@ -12,49 +14,50 @@ MOST_SOURCES = 3
 FALSE_ALARM, FALSE_ALARM_Z = 0.002, 2.88
 WEAKEST = 1e-3  # of the strongest eigenvalue: rounding to four digits stays below it
 
+_ones = cache(np.ones)  # a product with them sums a short axis several times faster than `sum` does
+
 
 def coherence(covariance: np.ndarray) -> np.ndarray:
-    """R with each element's power made 1. A dead element's row is 0."""
-    scale = (np.abs(covariance.diagonal(0, 1, 2).real) + TINY) ** -0.5
-    return covariance * (scale[:, :, None] * scale[:, None])
+    """(..., M, M) with each element's power made 1. A dead element's row is 0."""
+    scale = (np.abs(covariance.diagonal(0, -2, -1).real) + TINY) ** -0.5
+    return covariance * (scale[..., None] * scale[..., None, :])
 
 
 def shared_coherence(covariance: np.ndarray) -> np.ndarray:
-    """(n, M): each element's squared coherence with all the others, summed."""
-    size = covariance.shape[-1]
+    """(..., M): each element's squared coherence with all the others, summed."""
+    *captures, size, _ = covariance.shape
     squares = np.abs(covariance)
-    diagonal = squares.reshape(-1, size * size)[:, :: size + 1]
+    diagonal = squares.reshape(*captures, -1)[..., :: size + 1]
     weights = 1 / (diagonal + TINY)
     diagonal[:] = 0
     squares *= squares
-    return weights * (squares @ weights[:, :, None])[:, :, 0]
+    return weights * (squares @ weights[..., None])[..., 0]
 
 
 def detect(
-    covariance: np.ndarray, response: Response, beam: np.ndarray, n_snapshots: np.ndarray | None
-) -> np.ndarray:
-    """Either the elements are more coherent than noise leaves them, or the beam (n, M) stands out."""
+    covariance: np.ndarray, response: Response, beam: np.ndarray, n_snapshots: Column | None
+) -> Column:
+    """Either the elements are more coherent than noise leaves them, or the beam (..., M) stands out."""
     size = covariance.shape[-1]
     dof = size * (size - 1)
-    energy = np.einsum("nm->n", shared_coherence(covariance))
+    energy = shared_coherence(covariance) @ _ones(size)
     n = FEWEST_ASSUMED if n_snapshots is None else n_snapshots
     detected = n * energy > dof * chi_square_ratio(dof, FALSE_ALARM_Z)
-    if size == 2 or detected.all():  # of two elements, any coherence is some beam's
+    if size == 2 or not len(rows_where(~detected)):  # of two elements, any coherence is some beam's
         return detected
 
     # The beam's phases alone, applied to the coherence less its diagonal.
-    powers = covariance.diagonal(0, 1, 2).real
-    scale = 1 / np.sqrt(np.abs(powers) + TINY)
-    weights = beam * (scale / (np.abs(beam) + 1e-100))
-    lift = np.vecdot(weights, (covariance @ weights[:, :, None])[:, :, 0] - powers * weights).real / size
+    powers = covariance.diagonal(0, -2, -1).real
+    weights = beam / (np.sqrt(np.abs(powers) + TINY) * (np.abs(beam) + 1e-100))
+    lift = np.vecdot(weights, (covariance @ weights[..., None])[..., 0] - powers * weights).real / size
     deviance = 2 * log_likelihood((1 + lift) / size, size)
     if n_snapshots is None:  # Student's way: what the beam leaves over shows the count
-        rest = np.maximum(energy - lift**2 * size / (size - 1), TINY)
+        rest = maximum(energy - lift**2 * size / (size - 1), TINY)
         deviance = (dof - 1.5) * np.log1p(deviance * (1 - lift / (size - 1)) ** 2 / rest)
     else:
         deviance *= n_snapshots - 0.5
     # Rice's formula counts the chances that a scan gives noise.
-    path = float(response.turn_per_deg.sum()) * response.step_deg * math.sqrt(2 * size / (size - 1))
+    path = response.whole_turn * math.sqrt(2 * size / (size - 1))
     return detected | (deviance > 2 * math.log((path / (2 * math.pi) + 0.15) / FALSE_ALARM))
 
 

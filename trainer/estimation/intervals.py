@@ -5,6 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from trainer.arrays.ambiguity import rival_lobes
+from trainer.arrays.columns import (
+    Column,
+    among,
+    as_index,
+    clip,
+    maximum,
+    minimum,
+    pick,
+    replaced,
+    rows_where,
+    where,
+)
 from trainer.arrays.grid import Grid
 from trainer.arrays.response import Response
 from trainer.estimation.one_source import OneSource, chi_square_ratio
@@ -13,29 +25,24 @@ Z_90 = 1.6449
 ALONG = 1.25  # an error of the response is smooth over the elements, so more of it lies along than across
 DECISIVE = 30.0  # a lead in log-likelihood past which no other peak matters
 
-_SIDES = np.array([[-1.0], [1.0]])
-_SHARES = np.array([[0.05], [0.95]], np.float32)  # so that a cnn's probabilities are compared as they are
 
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Spread:
-    """Each field is (n,)."""
+    below_deg: Column
+    above_deg: Column
+    confidence: Column
 
-    below_deg: np.ndarray
-    above_deg: np.ndarray
-    confidence: np.ndarray
-
-    def widened(self, error_deg: np.ndarray | float, grid: Grid) -> "Spread":
+    def widened(self, error_deg: Column, grid: Grid) -> "Spread":
         """With a further, independent error of this standard deviation."""
         reach = Z_90 * error_deg
         # The nearer end shows the width of the main peak; the farther one may reach out to a rival.
-        own = np.maximum(np.minimum(self.below_deg, self.above_deg) / Z_90, 1e-6)
+        own = maximum(minimum(self.below_deg, self.above_deg) / Z_90, 1e-6)
         kept = within(grid.step_deg, np.hypot(own, error_deg)) / within(grid.step_deg, own)
         return Spread(
             np.hypot(self.below_deg, reach), np.hypot(self.above_deg, reach), self.confidence * kept
         )
 
-    def with_twin(self, offset_deg: np.ndarray) -> "Spread":
+    def with_twin(self, offset_deg: Column) -> "Spread":
         """With an angle this far away that fits as well; NaN where there is none."""
         return Spread(
             np.fmax(self.below_deg, self.below_deg - offset_deg),
@@ -44,67 +51,70 @@ class Spread:
         )
 
 
-def normal_spread(deviation_deg: np.ndarray, grid: Grid) -> Spread:
-    deviation_deg = deviation_deg.clip(1e-6, 180 / Z_90)
+def normal_spread(deviation_deg: Column, grid: Grid) -> Spread:
+    deviation_deg = clip(deviation_deg, 1e-6, 180 / Z_90)
     return Spread(Z_90 * deviation_deg, Z_90 * deviation_deg, within(grid.step_deg, deviation_deg))
 
 
-def within(reach: float, deviation: np.ndarray) -> np.ndarray:
+def within(reach: float, deviation: Column) -> Column:
     """The chance that a normal error is smaller than `reach`, to 4e-4. It spares a server scipy's memory."""
     z = reach / deviation
     return np.tanh(z * (0.797885 + 0.035677 * z * z))
 
 
-def spread_of_peak(
-    covariance: np.ndarray, response: Response, peak_deg: np.ndarray, fit: OneSource
-) -> Spread:
+def spread_of_peak(covariance: np.ndarray, response: Response, peak_deg: Column, fit: OneSource) -> Spread:
     """Around the beam's peak: normal where that is narrow and alone, else from the whole likelihood."""
     # Where the capture strays from the response, it strays along it too, and that is an error of angle.
     dof = 2 * fit.size - 3
     strays = fit.scatter > fit.variance * chi_square_ratio(dof, 1.1)
     seen = (ALONG * fit.scatter - (ALONG - 1) * fit.variance) * (1 + 1.9 / (dof + 1))  # Student's widening
-    variance = np.where(strays, seen, fit.variance)
-    index = (response.position(peak_deg) + 0.5).astype(np.intp)
+    variance = where(strays, seen, fit.variance)
+    index = as_index(response.position(peak_deg) + 0.5)
     deviation_deg = np.sqrt(variance / 2) / response.turn_per_deg[index]
-    spread = normal_spread(deviation_deg, response.grid)
+    normal = normal_spread(deviation_deg, response.grid)
 
     lead = (1 - rival_lobes(response.array, response.grid)[index]) / variance
     unsure = (deviation_deg > 2 * response.step_deg) | (lead < DECISIVE) | (fit.unexplained > 0.3)
-    if (rows := unsure.nonzero()[0]).size:
-        # The scan cannot show a peak narrower than its step.
-        blurred = np.maximum(variance, 2 * (response.step_deg * response.turn_per_deg[index]) ** 2)
-        weight = (fit.n_snapshots * np.minimum(fit.variance / blurred, 1))[rows, None]
-        powers = response.powers(covariance[rows])[:, 1 : -2 if response.grid.circular else -1]
-        ratio = np.maximum(powers / fit.noise[rows, None], 1)
-        logits = weight * (ratio - 1 - np.log(ratio))  # of one source of any power, in the noise as fitted
-        probability = np.exp(logits - logits.max(axis=1, keepdims=True))
-        whole = spread_of_probability(probability, response.grid, response.step_deg, peak_deg[rows])
-        spread.below_deg[rows], spread.above_deg[rows] = whole.below_deg, whole.above_deg
-        spread.confidence[rows] = whole.confidence
-    return spread
+    if not len(rows_where(unsure)):
+        return normal
+    # The scan cannot show a peak narrower than its step.
+    blurred = maximum(variance, 2 * (response.step_deg * response.turn_per_deg[index]) ** 2)
+    weight = among(fit.n_snapshots * minimum(fit.variance / blurred, 1), unsure)
+    powers = response.powers(among(covariance, unsure))[..., 1 : -2 if response.grid.circular else -1]
+    ratio = np.maximum(powers / among(fit.noise, unsure)[..., None], 1)
+    logits = weight[..., None] * (ratio - np.log(ratio))  # of one source of any power, in the noise as fitted
+    probability = np.exp(logits - logits.max(axis=-1, keepdims=True))
+    whole = spread_of_probability(probability, response.grid, response.step_deg, among(peak_deg, unsure))
+    return Spread(
+        replaced(normal.below_deg, unsure, whole.below_deg),
+        replaced(normal.above_deg, unsure, whole.above_deg),
+        replaced(normal.confidence, unsure, whole.confidence),
+    )
 
 
-def spread_of_probability(
-    probability: np.ndarray, grid: Grid, step_deg: float, angle_deg: np.ndarray
-) -> Spread:
-    """From weights (n, k) on cells of `step_deg`, the first at the grid's start: 5% is left out on each side."""
-    n, cells = probability.shape
-    rows = np.arange(n)
+def spread_of_probability(probability: np.ndarray, grid: Grid, step_deg: float, angle_deg: Column) -> Spread:
+    """From weights (..., k) on cells of `step_deg`, the first at the grid's start: 5% is left out on each side."""
+    cells = probability.shape[-1]
     centre = (grid.unwrap(angle_deg) - grid.start_deg) / step_deg + 0.5  # in cells, from the first one's edge
     if grid.circular:  # cut the circle opposite the estimate
         first = np.floor(centre).astype(np.intp) - cells // 2
-        probability = np.take_along_axis(probability, (first[:, None] + np.arange(cells)) % cells, axis=1)
+        probability = np.take_along_axis(probability, (first[..., None] + np.arange(cells)) % cells, axis=-1)
         centre = centre - first
-    total = probability.cumsum(axis=1)
-    whole = total[:, -1]
+    total = probability.cumsum(axis=-1)
+    whole = total.T[-1]
 
-    # Arrays of (2, n) hold the lower end, then the upper.
-    wanted = _SHARES * whole
-    cell = (total >= wanted[:, :, None]).argmax(axis=2)
-    ends = cell + 1 - (total[rows, cell] - wanted) / probability[rows, cell]
-    below_deg, above_deg = np.maximum(_SIDES * (ends - centre), 0) * step_deg
+    def place_of(share: float) -> Column:
+        cell = (total >= (share * whole)[..., None]).argmax(axis=-1)
+        return cell + 1 - (pick(total, cell) - share * whole) / pick(probability, cell)
 
-    place = (centre + _SIDES * (grid.step_deg / step_deg)).clip(0, cells - 1e-9)
-    cell = place.astype(np.intp)
-    low, high = total[rows, cell] - (cell + 1 - place) * probability[rows, cell]
-    return Spread(below_deg, above_deg, ((high - low) / whole).clip(0, 1))
+    def weight_below(place: Column) -> Column:
+        place = clip(place, 0, cells - 1e-9)
+        cell = as_index(place)
+        return pick(total, cell) - (cell + 1 - place) * pick(probability, cell)
+
+    reach = grid.step_deg / step_deg
+    return Spread(
+        maximum(centre - place_of(0.05), 0) * step_deg,
+        maximum(place_of(0.95) - centre, 0) * step_deg,
+        clip((weight_below(centre + reach) - weight_below(centre - reach)) / whole, 0, 1),
+    )

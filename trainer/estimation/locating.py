@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trainer.arrays.grid import beamwidth_deg, wrap_deg
+from trainer.arrays.columns import Column, lone, rows_where
+from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
+from trainer.arrays.response import Response
 from trainer.estimation.classical import ESTIMATORS, Found, averaged
 from trainer.estimation.detection import count_sources, detect
 from trainer.estimation.intervals import Spread, normal_spread, spread_of_peak, spread_of_probability
@@ -13,15 +15,15 @@ from trainer.estimation.one_source import FEWEST_ASSUMED, OneSource, fit_one_sou
 from trainer.estimation.several_sources import fit_several, maximum_likelihood
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Located:
-    """Captures with one count of sources. All but `angles_deg` and `spectra` is (n,), and of the strongest."""
+    """Captures with one count of sources. All but `angles_deg` and `spectra` is of the strongest."""
 
     angles_deg: np.ndarray  # (n, sources), strongest first; NaN for one that was not found
     spread: Spread
-    detected: np.ndarray
-    snr_db: np.ndarray
-    misfit: np.ndarray
+    detected: Column
+    snr_db: Column
+    misfit: Column
     unresolved: np.ndarray | None  # of several sources
     fit: OneSource
     spectra: np.ndarray | None  # (n, scan angles), or for a cnn its probabilities on the grid
@@ -39,7 +41,7 @@ def locate(
     spectra = None
     if model is not None and method.estimator is None and count == 1 and not method.coloured:
         angle_deg, probability = model.run(covariance, None if model.response else noise, method.calibration)
-        if not np.isfinite(angle_deg).all():
+        if np.count_nonzero(np.isfinite(angle_deg)) < len(angle_deg):
             raise RuntimeError("The model gave an angle that is not finite.")
         angles_deg = angle_deg[:, None]
         # A learned correction moves the angle off the beam's peak, and its interval with it.
@@ -52,8 +54,13 @@ def locate(
         angles_deg, spectra = found.angles_deg, found.spectra
         peak_deg = response.peak_deg(response.powers(covariance))
 
-    fit = fit_one_source(covariance, response, peak_deg, n_snapshots)
-    detected, snr_db, misfit = detect(covariance, response, fit.beam, n_snapshots), fit.snr_db, fit.misfit
+    matrices, peak_deg, n = (
+        lone(covariance),
+        lone(peak_deg),
+        None if n_snapshots is None else lone(n_snapshots),
+    )
+    fit = fit_one_source(matrices, response, peak_deg, n)
+    detected, snr_db, misfit = detect(matrices, response, fit.beam, n), fit.snr_db, fit.misfit
     unresolved = None
     if count > 1:
         angles_deg, deviation_deg, snr_db, misfit, unresolved = _judge_several(
@@ -61,21 +68,17 @@ def locate(
         )
         spread = normal_spread(deviation_deg, grid)
     elif model is not None and model.response is None:
-        spread = spread_of_probability(probability, grid, grid.step_deg, peak_deg)
+        spread = spread_of_probability(lone(probability), grid, grid.step_deg, peak_deg)
     else:
-        spread = spread_of_peak(covariance, response, peak_deg, fit)
+        spread = spread_of_peak(matrices, response, peak_deg, fit)
         if method.estimator not in (None, "bartlett"):  # what it differs by from the likeliest angle is error
-            spread = spread.widened(np.abs(wrap_deg(angles_deg[:, 0] - peak_deg)), grid)
+            spread = spread.widened(np.abs(wrap_deg(lone(angles_deg[:, 0]) - peak_deg)), grid)
     if method.excess_error_deg:
         spread = spread.widened(method.excess_error_deg, grid)
     if method.twins_deg is not None:
-        index = grid.index(angles_deg[:, 0])
-        twin_deg = method.twins_deg[index]
-        if (unsearched := ~np.isnan(twin_deg) & ~grid.contains(twin_deg)).any():
-            # A twin is known only for the nearest grid angle, and moves faster than that.
-            offset_deg = twin_deg - angles_deg[:, 0]
-            offset_deg += np.sign(offset_deg) * 2 * grid.step_deg
-            spread = spread.with_twin(np.where(unsearched, offset_deg, np.nan))
+        spread = _with_unsearched_twins(spread, method.twins_deg, grid, angles_deg[:, 0])
+    if len(rows_where(lone(covariance[:, 0, 1]).imag == 0)):
+        spread = _with_mirror_images(spread, covariance, response, angles_deg[:, 0])
     return Located(angles_deg, spread, detected, snr_db, misfit, unresolved, fit, spectra)
 
 
@@ -117,6 +120,32 @@ def _find(method: Method, covariance: np.ndarray, count: int) -> Found:
     return replace(
         found, spectra=np.array([np.interp(angles_deg, response.angles_deg, s) for s in found.spectra])
     )
+
+
+def _with_unsearched_twins(
+    spread: Spread, twins_deg: np.ndarray, grid: Grid, angle_deg: np.ndarray
+) -> Spread:
+    twin_deg = twins_deg[grid.index(angle_deg)]
+    unsearched = ~np.isnan(twin_deg) & ~grid.contains(twin_deg)
+    if not unsearched.any():
+        return spread
+    # A twin is known only for the nearest grid angle, and moves faster than that.
+    offset_deg = twin_deg - angle_deg
+    offset_deg += np.sign(offset_deg) * 2 * grid.step_deg
+    return spread.with_twin(np.where(unsearched, offset_deg, np.nan))
+
+
+def _with_mirror_images(
+    spread: Spread, covariance: np.ndarray, response: Response, angle_deg: np.ndarray
+) -> Spread:
+    """A real matrix is its own conjugate, so the opposite direction fits it as well; before a line, the mirrored."""
+    grid, broadside_deg = response.grid, response.array.broadside_deg
+    mirror_deg = angle_deg + 180 if broadside_deg is None else 2 * broadside_deg - angle_deg
+    offset_deg = grid.unwrap(mirror_deg) - grid.unwrap(angle_deg)
+    reach_deg: np.ndarray = np.where(offset_deg > 0, spread.above_deg, spread.below_deg)
+    missed = np.abs(offset_deg) > reach_deg + grid.step_deg
+    missed &= grid.contains(mirror_deg) & ~covariance.imag.any(axis=(1, 2))
+    return spread.with_twin(np.where(missed, offset_deg, np.nan))
 
 
 def _judge_several(

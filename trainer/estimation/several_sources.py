@@ -62,7 +62,8 @@ def fit_several(
     seen = scatter / ((signal + count * noise) * dof / (2 * count))
     known = noise / (FEWEST_ASSUMED if n_snapshots is None else n_snapshots)
     level = seen if n_snapshots is None else np.where(seen > known * chi_square_ratio(dof, 1.1), seen, known)
-    level = level * (1 + count * noise / signal)
+    # An exact matrix shows no scatter at all, which must not make an angle in pure noise certain.
+    level = np.maximum(level, 1e-6 * noise) * (1 + count * noise / signal)
     information = 2 * ((adjoint(tangents) @ away @ tangents) * sources.swapaxes(1, 2)).real
     variance = np.linalg.inv(information + TINY * np.eye(count)).diagonal(0, 1, 2) * level[:, None]
     return SeveralSources(

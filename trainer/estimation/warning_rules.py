@@ -5,6 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from trainer.arrays.columns import lone, maximum, rows_where
 from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
 from trainer.captures.bands import BAND_RATIO
 from trainer.captures.capture_set import CaptureSet
@@ -32,15 +33,18 @@ def find_warnings(method: Method, captures: CaptureSet, located: Located) -> lis
 
 def _of_the_matrix(method: Method, captures: CaptureSet, located: Located) -> Rule:
     fit = located.fit
-    rows = _rows((fit.unexplained > SUSPECT) | ~located.detected)
+    suspect = fit.unexplained > SUSPECT
+    rows = rows_where(suspect | ~located.detected)
     if not len(rows):
         return
-    dead = _dead_elements(*_take(captures, rows)) & (np.abs(fit.beam[rows]) ** 2 > 0.1 / fit.size)
-    for element in _rows(dead.any(axis=0)):
+    dead = _dead_elements(*_take(captures, rows)) & (
+        np.abs(np.atleast_2d(fit.beam)[rows]) ** 2 > 0.1 / fit.size
+    )
+    for element in rows_where(dead.any(axis=0)):
         message = f"No signal reaches element {element} (counted from 0): check its cable, or for an echo."
         yield rows[dead[:, element]], "dead_element", message
 
-    rows = rows[located.detected[rows]]
+    rows = rows_where(suspect & located.detected)
     if not len(rows):
         return
     covariance, n_snapshots = _take(captures, rows)
@@ -55,10 +59,6 @@ def _of_the_matrix(method: Method, captures: CaptureSet, located: Located) -> Ru
             "more_sources",
             "The capture holds more than one source, which can bend this angle: ask for sources=auto.",
         )
-
-
-def _rows(holds: np.ndarray) -> np.ndarray:
-    return holds.nonzero()[0]  # a sixth of np.flatnonzero's time, which one capture pays for each rule
 
 
 def _take(captures: CaptureSet, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -78,29 +78,30 @@ def _dead_elements(covariance: np.ndarray, n_snapshots: np.ndarray | None) -> np
 
 def _of_the_fit(method: Method, captures: CaptureSet, located: Located) -> Rule:
     grid = method.response.grid
-    yield _rows(~located.detected), "no_source", "The capture looks like noise: ignore the angle."
+    yield rows_where(~located.detected), "no_source", "The capture looks like noise: ignore the angle."
     if located.unresolved is not None:
         yield (
-            _rows(located.unresolved & located.detected),
+            rows_where(located.unresolved & located.detected),
             "unresolved",
             "Not every angle is a source: they are too close to part, or fewer than asked for.",
         )
     # A peak on a side lobe leaves the border empty, and the source itself in what should be noise.
     misfit = located.misfit
     if located.angles_deg.shape[1] == 1:
-        misfit = np.maximum(misfit, located.fit.unexplained - 0.3)
-    if not np.count_nonzero(misfit):
+        misfit = maximum(misfit, located.fit.unexplained - 0.3)
+    if not len(rows_where(misfit > 0)):
         return
     cure = "calibrate the device again" if method.calibration is not None else "train a model on this array"
     yield (
-        _rows((misfit > method.usual_misfit) & located.detected),
+        rows_where((misfit > method.usual_misfit) & located.detected),
         "misfit",
         f"The capture fits the response badly: check the array, its cables and for echoes, or {cure}.",
     )
     if not grid.circular:
-        at_edge = np.abs(located.angles_deg[:, 0] - grid.centre_deg) > grid.stop_deg - grid.centre_deg - 1e-4
+        angle_deg = lone(located.angles_deg[:, 0])
+        at_edge = abs(angle_deg - grid.centre_deg) > grid.stop_deg - grid.centre_deg - 1e-4
         yield (
-            _rows(at_edge & (misfit > min(method.usual_misfit, 0.01)) & located.detected),
+            rows_where(at_edge & (misfit > min(method.usual_misfit, 0.01)) & located.detected),
             "outside_grid",
             f"The source may lie outside the grid, {grid.start_deg:g}° to {grid.stop_deg:g}°.",
         )
@@ -113,12 +114,12 @@ def _of_the_angle(method: Method, captures: CaptureSet, located: Located) -> Rul
         return
     index = grid.index(located.angles_deg[:, 0])
     if twins is not None:
-        for row in _rows(~np.isnan(twins[index]) & located.detected):
+        for row in rows_where(~np.isnan(twins[index]) & located.detected):
             message = f"The angle is ambiguous: a grating lobe or mirror image near {twins[index[row]]:.0f}° fits too."
             yield np.array([row]), "ambiguous", message
     if untrained is not None:
         yield (
-            _rows(untrained[index] & located.detected),
+            rows_where(untrained[index] & located.detected),
             "untrained_angle",
             "No training capture came from near this angle: add labelled captures from there.",
         )
@@ -129,14 +130,14 @@ def _of_the_conditions(method: Method, captures: CaptureSet, located: Located) -
     if band_hz and (frequency_hz := captures.frequency_hz) is not None:
         low, high = band_hz
         yield (
-            _rows((frequency_hz > low * BAND_RATIO) | (frequency_hz < high / BAND_RATIO)),
+            rows_where((frequency_hz > low * BAND_RATIO) | (frequency_hz < high / BAND_RATIO)),
             "outside_band",
             f"The frequency is outside the model's band, {low:.6g} to {high:.6g} Hz: train a model for it.",
         )
     needs_rank = method.estimator == "capon" or located.angles_deg.shape[1] > 1
     if needs_rank and captures.n_snapshots is not None:
         yield (
-            _rows(captures.n_snapshots < captures.size),
+            rows_where(captures.n_snapshots < captures.size),
             "few_snapshots",
             "Capon and several sources need at least as many snapshots as elements: take longer captures.",
         )

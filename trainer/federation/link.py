@@ -4,6 +4,8 @@ import ssl
 from pathlib import Path
 from urllib.parse import urlsplit
 
+import certifi
+
 from trainer.errors import InputError
 
 
@@ -33,10 +35,13 @@ def check_token(token: str | None) -> str | None:
     return token or None
 
 
-def trust(ca_file: Path | None) -> ssl.SSLContext | bool:
-    """Only the authorities in `ca_file`; with none, the public ones."""
+def trust(ca_file: Path | None) -> ssl.SSLContext:
+    """Only the authorities in `ca_file`; with none, the system's and the public ones."""
     try:
-        return ssl.create_default_context(cafile=ca_file) if ca_file else True
+        context = ssl.create_default_context(cafile=ca_file)
+        if ca_file is None:  # a small image may have no store of its own
+            context.load_verify_locations(certifi.where())
+        return context
     except OSError as error:
         cause = "it holds none" if isinstance(error, ssl.SSLError) else error.strerror
         raise InputError(

@@ -80,13 +80,20 @@ def test_scale_changes_nothing(scale):
         assert errors_deg(scaled, **method) == pytest.approx(errors_deg(captures, **method), abs=2e-4)
 
 
-def test_an_answer_does_not_depend_on_its_batch():
-    captures = scene_captures("impaired", 40, 0)
-    model = impaired()[0]
-    for row, answer in enumerate(estimate(captures, model=model)):
-        (alone,) = estimate(captures.take([row]), model=model)
+@pytest.mark.parametrize("spec", [None, "ula:2", "ula:4:0.9", "uca:5:0.33", "ula:20"])
+@pytest.mark.parametrize("counted", [True, False])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_an_answer_does_not_depend_on_its_batch(spec, counted):
+    array, rng = parse_array(spec or "ula:8"), np.random.default_rng(0)
+    captures = simulate(array.steering, rng.uniform(-70, 70, 40), rng, snr_db=np.linspace(-30, 40, 40))
+    captures.covariance[-1, 1], captures.covariance[-1, :, 1] = 0, 0
+    captures = captures if counted else replace(captures, n_snapshots=None)
+    method = {"estimator": "music", "array": spec} if spec else {"model": impaired()[0]}
+    for row, answer in enumerate(estimate(captures, **method)):
+        (alone,) = estimate(captures.take([row]), **method)
         assert (alone["detected"], alone["warnings"]) == (answer["detected"], answer["warnings"])
-        assert alone["interval_deg"] == pytest.approx(answer["interval_deg"], abs=0.01)
+        for field in "angle_deg", "interval_deg", "confidence", "snr_db":
+            assert alone[field] == pytest.approx(answer[field], abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -116,10 +123,24 @@ def test_a_dead_element_is_named_whether_silent_or_noisy():
         assert "element 5" in answer["warnings"][0]["message"]
 
 
-def test_a_lost_sign_is_not_given_with_confidence():
-    (answer,) = estimate(capture_set(theory("ula:8", 20).real), **MUSIC)
-    assert "real_only" in codes(answer)
-    assert answer["confidence"] <= 0.5 and answer["interval_deg"][0] < -20 < 20 < answer["interval_deg"][1]
+@pytest.mark.parametrize(("spec", "mirror_deg"), [("ula:8", -20), ("uca:6:0.5", -160)])
+@pytest.mark.parametrize("sources", [1, 2, "auto"])
+def test_a_lost_sign_is_not_given_with_confidence(spec, mirror_deg, sources):
+    captures = capture_set(theory(spec, 20).real)
+    (answer,) = estimate(captures, estimator="music", array=spec, sources=sources)
+    assert "real_only" in codes(answer) and answer["confidence"] <= 0.5
+    assert share_held([answer] * 2, np.array([20, mirror_deg])) == 1
+
+
+def test_a_source_at_broadside_has_no_sign_to_lose():
+    (answer,) = estimate(capture_set(theory("ula:8", 0).real), **MUSIC)
+    assert (answer["angle_deg"], answer["confidence"], answer["warnings"]) == (0, 1, [])
+
+
+@pytest.mark.parametrize("sources", [1, 2, 3, "auto"])
+def test_exact_noise_is_not_given_with_confidence(sources):
+    (answer,) = estimate(capture_set(np.eye(8)), model=impaired()[0], sources=sources)
+    assert not answer["detected"] and answer["confidence"] < 0.2
 
 
 @pytest.mark.parametrize("grid", [None, Grid(-60, 60, 1)])
