@@ -16,8 +16,8 @@ Answer = urllib3.BaseHTTPResponse
 LinkError = urllib3.exceptions.HTTPError
 Send = Callable[[str, str, dict[str, str], bytes], Answer]
 
-# Each piece of a body must leave within the timeout, so a link of 2 kB/s is fast enough.
-TIMEOUT_S, PIECE_BYTES = MAX_WAIT_S + 30, 1 << 17
+# Each piece of a body must leave within the timeout, so a link of 3 kB/s is fast enough.
+TIMEOUT_S, PIECE_BYTES = MAX_WAIT_S + 30, 1 << 18
 
 
 def open_link(server: str, trusted: ssl.SSLContext) -> Send:

@@ -17,7 +17,7 @@ from trainer.federation.messages import Message, decode
 
 BINARY = "application/octet-stream"
 MAX_MESSAGE_BYTES = 1 << 16
-SPOOLS_IN_MEMORY, SPOOL_IN_MEMORY_BYTES = 48, 1 << 20
+SPOOLS_IN_MEMORY, SPOOL_IN_MEMORY_BYTES = 48, 2 << 20
 BODIES_IN_MEMORY_BYTES = 512 << 20
 
 _n_spools = 0
@@ -47,29 +47,42 @@ async def read_message(request: Request, kind: type[Message]) -> Message:
 async def spooled_body(request: Request, limit: int) -> AsyncIterator[IO[bytes]]:
     """The body as a file. All but a few wait on disk, so a whole fleet may post at once, however slowly."""
     global _n_spools
+    if _n_spools >= SPOOLS_IN_MEMORY or limit > SPOOL_IN_MEMORY_BYTES:
+        with await _on_disk(_chunks(request, limit)) as file:
+            yield file
+        return
     _n_spools += 1
     try:
-        with contextlib.ExitStack() as stack:
-            try:
-                file = stack.enter_context(tempfile.SpooledTemporaryFile(SPOOL_IN_MEMORY_BYTES, buffering=0))
-                if _n_spools > SPOOLS_IN_MEMORY:
-                    file.rollover()
-                more = True
-                while more:
-                    chunk, more = await _receive(request.scope, request.receive, limit, file.tell())
-                    while chunk:
-                        chunk = chunk[file.write(chunk) :]
-            except OSError:
-                detail = "The server cannot hold the upload; free some space in its temporary folder."
-                raise InputError("disk_full", detail) from None
-            file.seek(0)
-            yield file
+        yield io.BytesIO(b"".join([chunk async for chunk in _chunks(request, limit)]))
     finally:
         _n_spools -= 1
 
 
 def json_response(content: object, status: int = 200) -> Response:
     return Response(msgspec.json.encode(content), status, media_type="application/json")
+
+
+async def _chunks(request: Request, limit: int) -> AsyncIterator[bytes]:
+    size, more = 0, True
+    while more:
+        chunk, more = await _receive(request.scope, request.receive, limit, size)
+        size += len(chunk)
+        yield chunk
+
+
+async def _on_disk(chunks: AsyncIterator[bytes]) -> IO[bytes]:
+    with contextlib.ExitStack() as unless_whole:
+        try:
+            file = unless_whole.enter_context(tempfile.TemporaryFile(buffering=0))
+            async for chunk in chunks:
+                while chunk:
+                    chunk = chunk[file.write(chunk) :]
+        except OSError:
+            detail = "The server cannot hold the upload; free some space in its temporary folder."
+            raise InputError("disk_full", detail) from None
+        unless_whole.pop_all()
+    file.seek(0)
+    return file
 
 
 async def _receive(scope: Scope, receive: Receive, limit: int, size: int) -> tuple[bytes, bool]:

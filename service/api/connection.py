@@ -4,6 +4,7 @@ import asyncio
 from typing import Any
 
 import msgspec
+from uvicorn.protocols.http.flow_control import HIGH_WATER_LIMIT
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 MAX_HEAD_BYTES = 1 << 18
@@ -56,6 +57,11 @@ class BoundedHttp(HttpToolsProtocol):
     def on_headers_complete(self) -> None:
         self._head_bytes = None
         super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        if len(body) > HIGH_WATER_LIMIT and not self.cycle.body:
+            self.cycle.body = b""  # type: ignore[assignment]  # in a bytearray, the chunk would be copied twice
+        super().on_body(body)
 
     def on_message_complete(self) -> None:
         self._head_bytes = 0

@@ -4,8 +4,6 @@ import hmac
 import secrets
 from typing import Literal
 
-import sqlalchemy as sa
-
 from service.settings import Settings, read_token, write_token
 from service.store import devices, models, runs, tasks, tokens
 from service.store.database import Database, Row
@@ -84,12 +82,11 @@ def enroll(database: Database, enrollment: Enrollment) -> None:
 
 def authenticate(database: Database, token: str) -> Row:
     with database.read() as connection:
-        return require_device(connection, token)
+        return require_device(devices.find_by_token(connection, hash_token(token)))
 
 
-def require_device(connection: sa.Connection, token: str) -> Row:
-    """The device that holds the token. It is looked up each time, so a revocation holds at once."""
-    device = devices.find_by_token(connection, hash_token(token)) if token else None
+def require_device(device: Row | None) -> Row:
+    """The device that was found by its token. It is looked up each time, so a revocation holds at once."""
     if device is None:
         raise InputError("unauthorized", "This route needs the token of an enrolled device; enrol first.")
     if device.revoked_at is not None:

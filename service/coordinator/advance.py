@@ -20,7 +20,7 @@ from service.coordinator.runs import end_run, find_source
 from service.store import devices, models, runs, tasks
 from service.store.database import Database, DatabaseAway, Row
 from service.store.revision import bump_revision
-from trainer.federation.messages import Report, decode_update
+from trainer.federation.messages import Report, read_report
 from trainer.federation.state import VARIATE
 from trainer.federation.weights import decode_state, encode_state
 
@@ -43,8 +43,8 @@ def advance(
                     prepare(database, run, children.initial_weights(fit.recipe_fields(run)))
                 elif fit.is_scoring(run):
                     _export(database, children, run)
-                else:
-                    _close_round(database, children, run)
+                elif _close_round(database, children, run):
+                    break
             except WorkFailed as failure:
                 count_failure(database, run, str(failure))
             except (Overtaken, DatabaseAway):
@@ -96,7 +96,8 @@ def prepare(database: Database, run: Row, weights: bytes) -> None:
         runs.change_run(connection, run, phase="gathering", failures=0, **_NO_LEASE)
 
 
-def _close_round(database: Database, children: Children, run: Row) -> None:
+def _close_round(database: Database, children: Children, run: Row) -> bool:
+    """Says whether the next round awaits any device, in which case nothing more is due."""
     recipe = fit.recipe_of(run)
     result = children.aggregate(database, recipe, run.id, run.round)
     outcome = summary.summarize_round(result.reports, len(result.weights), result.bytes_up)
@@ -109,8 +110,10 @@ def _close_round(database: Database, children: Children, run: Row) -> None:
         _record_reports(connection, result.reports)
         opened = rounds.open_round(connection, run, run.round + 1)
         runs.change_run(connection, run, covered_deg=covered_deg, failures=0, **_NO_LEASE, **opened)
+        awaits = tasks.any_asked(connection, run.id, run.round + 1)
     database.reclaim(result.bytes_up + len(result.weights))
     logger.info("Run %d closed round %d with %d devices.", run.id, run.round, len(result.reports))
+    return awaits
 
 
 def _export(database: Database, children: Children, run: Row) -> None:
@@ -129,7 +132,7 @@ def read_reports(database: Database, run: Row) -> dict[str, Report]:
             body = tasks.find_update(connection, run.id, run.round, device)
             if body is None:
                 raise Overtaken
-            reports[device], _ = decode_update(body)
+            reports[device] = read_report(body)
     return reports
 
 

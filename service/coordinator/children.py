@@ -16,9 +16,9 @@ from service.store import runs, tasks
 from service.store.database import Database
 from trainer.errors import InputError
 from trainer.federation.aggregation import Update, aggregate
-from trainer.federation.messages import Report, decode_update
+from trainer.federation.messages import Report, read_report
 from trainer.federation.recipe import Recipe
-from trainer.federation.weights import decode_state, encode_state
+from trainer.federation.weights import encode_state, view_state
 
 TIMEOUT_S = 900.0
 _TORCH_PROCESSES = 2
@@ -113,12 +113,12 @@ def _aggregate(url: str, recipe: Recipe, run_id: int, number: int) -> Aggregate:
                 body = tasks.find_update(connection, run_id, number, device)
                 if body is None:
                     raise Overtaken
-                reports[device], state = decode_update(body)
+                reports[device] = read_report(body)
                 sizes.append(len(body))
-                yield Update(device, n_captures, state)
+                yield Update(device, n_captures, view_state(body))
 
         n_members = len(runs.list_members(connection, run_id))
-        state = aggregate(recipe, decode_state(stored.weights), counts, updates(), n_members)
+        state = aggregate(recipe, view_state(stored.weights), counts, updates(), n_members)
     if not all(np.isfinite(tensor).all() for tensor in state.values()):
         raise WorkFailed("the new weights are not finite; set clip_norm, or choose aggregation median.")
     return Aggregate(encode_state(state), reports, sum(sizes))

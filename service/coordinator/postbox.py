@@ -8,7 +8,7 @@ from service.coordinator.waiting_room import settle
 from service.store.database import Database
 from trainer.federation.messages import Receipt
 
-BATCH = 16
+BATCH, BATCH_BYTES = 16, 32 << 20  # a batch is in memory all at once
 
 
 class Postbox:
@@ -31,7 +31,8 @@ class Postbox:
     async def _write(self, run_id: int) -> None:
         waiting = self._waiting[run_id]
         while waiting:
-            batch, waiting[:] = waiting[:BATCH], waiting[BATCH:]
+            n = max(min(BATCH, BATCH_BYTES // waiting[0][0].task.max_update_bytes), 1)
+            batch, waiting[:] = waiting[:n], waiting[n:]
             outcomes: Sequence[Receipt | Exception]
             try:
                 outcomes, may_move = await self._database.call(

@@ -19,8 +19,8 @@ from service.store.database import Database, Row
 from trainer.errors import InputError
 from trainer.estimation.scoring import Scores
 from trainer.federation.aggregation import update_layout
-from trainer.federation.messages import MAX_CAPTURES, Receipt, Report, decode_update
-from trainer.federation.weights import MAX_HEADER_BYTES, Layout, check_state, decode_state
+from trainer.federation.messages import MAX_CAPTURES, Receipt, Report, decode_update, hash_token
+from trainer.federation.weights import MAX_HEADER_BYTES, Layout, check_state, view_state
 
 ASK_AGAIN_S = 30.0
 _CACHED_STATES = 4
@@ -54,8 +54,8 @@ _loading = threading.Lock()
 def find_task(database: Database, token: str, run_id: int, number: int) -> tuple[str, OpenRound | Receipt]:
     """The token's device, and the round in which it may still post or the receipt of what it has posted."""
     with database.read() as connection:
-        device = require_device(connection, token).name
-        run = require_run(tasks.find_run_and_task(connection, run_id, number, device))
+        found = require_device(tasks.find_by_token(connection, hash_token(token), run_id, number))
+        device, run = found.name, require_run(None if found.id is None else found)
         if run.status == "posted":
             return device, Receipt(run_id, number, run.n_captures)
         _require_open(run, number, has_task=run.status is not None)
@@ -66,16 +66,28 @@ def store_posts(
     database: Database, run_id: int, posts: Sequence[Post]
 ) -> tuple[list[Receipt | InputError], bool]:
     """Check and store updates of one run. Also says whether it may now move."""
+    checked = [_checked(post) for post in posts]
     outcomes: list[Receipt | InputError] = []
     with database.write() as connection:
         run = require_run(runs.lock_run(connection, run_id))
-        band_hz = run.band_hz
-        for post in posts:
+        asked = tasks.find_tasks(connection, run.id, run.round, {post.device for post in posts})
+        band_hz, taken = run.band_hz, dict[str, tuple[int, bytes]]()
+        for post, update in zip(posts, checked, strict=True):
+            device, number = post.device, post.task.number
+            own = asked if number == run.round else tasks.find_tasks(connection, run.id, number, [device])
             try:
-                receipt, band_hz = _store(connection, run, band_hz, post)
-                outcomes.append(receipt)
+                if device in own and own[device].status == "posted":
+                    n_captures = own[device].n_captures
+                else:
+                    _require_open(run, number, has_task=device in own)
+                    if device not in taken:
+                        taken[device], band_hz = _accept(update, band_hz)
+                    n_captures = taken[device][0]
+                outcomes.append(Receipt(run.id, number, n_captures))
             except InputError as error:
                 outcomes.append(error)
+        tasks.add_updates(connection, run.id, run.round, taken)
+        runs.add_members(connection, run.id, [name for name in taken if asked[name].status == "missed"])
         runs.change_run(connection, run, band_hz=band_hz)
         return outcomes, run.admitting or not tasks.any_asked(connection, run.id, run.round)
 
@@ -100,23 +112,24 @@ def check_update(body: bytes, task: OpenRound) -> Report:
     return report
 
 
-def _store(
-    connection: sa.Connection, run: Row, band_hz: Band | None, post: Post
-) -> tuple[Receipt, Band | None]:
-    """Writes nothing until every check has passed. Also gives the run's band with this update in it."""
-    number = post.task.number
-    asked = tasks.find_task(connection, run.id, number, post.device)
-    if asked is not None and asked.status == "posted":
-        return Receipt(run.id, number, asked.n_captures), band_hz
-    _require_open(run, number, has_task=asked is not None)
+def _checked(post: Post) -> tuple[Report, bytes] | InputError:
     body = post.file.read()
-    report = check_update(body, post.task)
+    try:
+        return check_update(body, post.task), body
+    except InputError as error:
+        return error
+
+
+def _accept(
+    update: tuple[Report, bytes] | InputError, band_hz: Band | None
+) -> tuple[tuple[int, bytes], Band | None]:
+    """The count of captures and the body, and the run's band with this update in it."""
+    if isinstance(update, InputError):
+        raise update
+    report, body = update
     if objection := fit.band_objection(band_hz, report.band_hz):
         raise InputError("mixed_bands", objection)
-    tasks.add_update(connection, run.id, number, post.device, report.n_captures, body)
-    if asked is not None and asked.status == "missed":
-        runs.add_members(connection, run.id, [post.device])
-    return Receipt(run.id, number, report.n_captures), fit.widen(band_hz, report.band_hz)
+    return (report.n_captures, body), fit.widen(band_hz, report.band_hz)
 
 
 def _require_open(run: Row, number: int, has_task: bool) -> None:
@@ -137,7 +150,7 @@ def _load_round(connection: sa.Connection, run: Row) -> OpenRound:
             if stored is None or stored.round != run.round:
                 raise round_closed()
             recipe = fit.recipe_of(run)
-            layout = {} if fit.is_scoring(run) else update_layout(recipe, decode_state(stored.weights))
+            layout = {} if fit.is_scoring(run) else update_layout(recipe, view_state(stored.weights))
             # Room for every tensor in the widest type, so that a wrong type is refused as such.
             limit = 2 * MAX_HEADER_BYTES + sum(8 * math.prod(shape) for shape, _ in layout.values())
             n_gains = recipe.parsed_array.size if recipe.calibration == "per_device" else None

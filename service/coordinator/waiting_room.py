@@ -15,7 +15,7 @@ from trainer.federation.messages import Work
 
 T = TypeVar("T")
 
-# A batch queues for the database behind the requests that the last one set off, which paces a large fleet.
+# Between batches, the requests that the last one set off get their turn, which paces a large fleet.
 BATCH = 32
 # How soon another process's changes are noticed. This process's own are noticed at once.
 LOOK_IN_RUN_S, LOOK_IDLE_S = 0.025, 0.25
@@ -73,6 +73,8 @@ class WaitingRoom:
                 timer = self._loop.call_later(pause_s, self._stirred.set)
                 await self._stirred.wait()
                 timer.cancel()
+            else:
+                await asyncio.sleep(0)  # a look need not give way by itself
             self._stirred.clear()
             try:
                 if self._answers:
@@ -92,7 +94,7 @@ class WaitingRoom:
         batch = list(itertools.islice(self._unseen, BATCH))
         if not batch:
             return
-        findings = await self._database.call(find_work, batch)
+        findings = await self._database.glance(find_work, batch)
         self._any_run = findings.any_run
         for run_id in findings.joined:
             poke(run_id)

@@ -57,6 +57,10 @@ class DatabaseAway(Exception):
         )
 
 
+class _WouldWait(Exception):
+    """A write waits for locks and the disk, which the request loop must not."""
+
+
 class Now(FunctionElement[float]):
     """Seconds since 1970 on the database's clock, the one that all replicas share."""
 
@@ -110,6 +114,8 @@ class Database:
     @contextlib.contextmanager
     def write(self) -> Iterator[sa.Connection]:
         """One transaction, on disk when the block ends and undone if it raises."""
+        if getattr(self._thread, "glancing", None):
+            raise _WouldWait
         with self._one_writer, self.read() as connection:
             connection.exec_driver_sql("BEGIN IMMEDIATE" if self.is_sqlite else "BEGIN")
             yield connection
@@ -150,15 +156,20 @@ class Database:
         )
 
     async def glance(self, function: Callable[..., T], *args: Any) -> T:
-        """Like `call`, for reading a few rows. A reader of SQLite waits for nobody, and costs less than a thread."""
-        if not self.is_sqlite:
-            return await self.call(function, *args)
-        # Taking a connection from the pool would cost more than the query, so the loop keeps one.
-        self._thread.glancing = self._loops_connection
-        try:
-            return function(self, *args)
-        finally:
-            self._thread.glancing = None
+        """Like `call`, for reading a few rows. A reader of SQLite waits for nobody, and costs less than a thread.
+
+        A function that comes to write is started again in a thread, so it must change nothing before that.
+        """
+        if self.is_sqlite:
+            # Taking a connection from the pool would cost more than the query, so the loop keeps one.
+            self._thread.glancing = self._loops_connection
+            try:
+                return function(self, *args)
+            except _WouldWait:
+                pass
+            finally:
+                self._thread.glancing = None
+        return await self.call(function, *args)
 
     @cached_property
     def _loops_connection(self) -> sa.Connection:

@@ -1,24 +1,32 @@
 """What each device is asked in a round, and the updates that answer."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import sqlalchemy as sa
 
 from service.store.database import Now, Row, upsert
-from service.store.tables import members, runs, tasks, updates
+from service.store.tables import devices, members, runs, tasks, updates
 
 _RUN, _ROUND = (sa.bindparam(name, type_=sa.Integer) for name in ("run_id", "number"))
 _NAME = sa.bindparam("name", type_=sa.Text)
 _IN_ROUND = (tasks.c.run == _RUN) & (tasks.c.round == _ROUND)
 _ASKED = _IN_ROUND & (tasks.c.status == "asked")
-_FIND = sa.select(*tasks.c["status", "n_captures"]).where(_IN_ROUND, tasks.c.device == _NAME)
-_WITH_RUN = (
-    sa.select(*runs.c["id", "key", "recipe", "phase", "round"], *tasks.c["status", "n_captures"])
-    .outerjoin_from(runs, tasks, _IN_ROUND & (tasks.c.device == _NAME))
-    .where(runs.c.id == _RUN)
+_FIND = sa.select(*tasks.c["device", "status", "n_captures"]).where(
+    _IN_ROUND, tasks.c.device.in_(sa.bindparam("names", expanding=True))
+)
+_BY_TOKEN = (
+    sa.select(
+        *devices.c["name", "revoked_at"],
+        *runs.c["id", "key", "recipe", "phase", "round"],
+        *tasks.c["status", "n_captures"],
+    )
+    .outerjoin_from(devices, runs, runs.c.id == _RUN)
+    .outerjoin(tasks, _IN_ROUND & (tasks.c.device == devices.c.name))
+    .where(devices.c.token_sha256 == sa.bindparam("token_sha256"))
 )
 _CHANGE = tasks.update().where(_IN_ROUND, tasks.c.device == _NAME)
+_POST = _CHANGE.values(status="posted")
 _ANY_ASKED = sa.select(tasks.c.device).where(_ASKED).limit(1)
 _COUNT = sa.select(tasks.c.status, sa.func.count()).where(_IN_ROUND).group_by(tasks.c.status)
 _OVERDUE = tasks.update().where(_ASKED, tasks.c.due_at < Now()).values(status="missed")
@@ -60,13 +68,15 @@ def ask_again(connection: sa.Connection, run_id: int, number: int, name: str, du
     return connection.execute(statement.returning(tasks.c.device)).first() is not None
 
 
-def find_task(connection: sa.Connection, run_id: int, number: int, name: str) -> Row | None:
-    return connection.execute(_FIND, {"run_id": run_id, "number": number, "name": name}).first()
+def find_tasks(connection: sa.Connection, run_id: int, number: int, names: Collection[str]) -> dict[str, Row]:
+    rows = connection.execute(_FIND, {"run_id": run_id, "number": number, "names": list(names)})
+    return {row.device: row for row in rows}
 
 
-def find_run_and_task(connection: sa.Connection, run_id: int, number: int, name: str) -> Row | None:
-    """Where the run stands, with the task's `status` and `n_captures`, which are null if there is no task."""
-    return connection.execute(_WITH_RUN, {"run_id": run_id, "number": number, "name": name}).first()
+def find_by_token(connection: sa.Connection, token_sha256: str, run_id: int, number: int) -> Row | None:
+    """The token's device, where the run stands, and the task's `status`. A run or task that is lacking is null."""
+    asked = {"token_sha256": token_sha256, "run_id": run_id, "number": number}
+    return connection.execute(_BY_TOKEN, asked).first()
 
 
 def find_standings(connection: sa.Connection, run_id: int, names: Collection[str]) -> dict[str, Row]:
@@ -106,12 +116,15 @@ def withdraw_task(connection: sa.Connection, run_id: int, number: int, name: str
     connection.execute(_DROP_UNPOSTED.where(tasks.c.device == name), {"run_id": run_id, "number": number})
 
 
-def add_update(
-    connection: sa.Connection, run_id: int, number: int, name: str, n_captures: int, body: bytes
+def add_updates(
+    connection: sa.Connection, run_id: int, number: int, posted: Mapping[str, tuple[int, bytes]]
 ) -> None:
-    connection.execute(_ADD_UPDATE, {"run": run_id, "round": number, "device": name, "body": body})
-    task = {"run_id": run_id, "number": number, "name": name, "status": "posted", "n_captures": n_captures}
-    connection.execute(_CHANGE, task)
+    """Each device's count of captures, and its body."""
+    if posted:
+        update, task = {"run": run_id, "round": number}, {"run_id": run_id, "number": number}
+        rows = posted.items()
+        connection.execute(_ADD_UPDATE, [update | {"device": name, "body": body} for name, (_, body) in rows])
+        connection.execute(_POST, [task | {"name": name, "n_captures": n} for name, (n, _) in rows])
 
 
 def find_posted(connection: sa.Connection, run_id: int, number: int) -> dict[str, int]:

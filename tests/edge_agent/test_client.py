@@ -1,6 +1,8 @@
 """The client against what stands between a device and its coordinator: proxies, portals, bad links."""
 
+import base64
 import json
+import os
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import islice
@@ -27,6 +29,7 @@ def error(status, code, **headers):
 class Scripted(BaseHTTPRequestHandler):
     def do_POST(self):
         self.server.requests.append((self.path, self.rfile.read(int(self.headers["Content-Length"]))))
+        self.server.logins.append(self.headers["Proxy-Authorization"])
         if (answer := self.server.answers.pop(0)) is not HANG_UP:
             status, headers, body = answer
             self.send_response(status)
@@ -43,7 +46,7 @@ class Scripted(BaseHTTPRequestHandler):
 def link(monkeypatch):
     """A server that gives its `answers` in turn. The client's pauses go to `pauses` and take no time."""
     with ThreadingHTTPServer(("127.0.0.1", 0), Scripted) as server:
-        server.answers, server.requests, server.pauses = [], [], []
+        server.answers, server.requests, server.logins, server.pauses = [], [], [], []
         server.url = f"http://127.0.0.1:{server.server_port}"
         monkeypatch.setattr(client, "sleep", server.pauses.append)
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
@@ -90,6 +93,38 @@ def test_a_coordinator_may_stand_under_a_path(link):
     link.answers += [ENDED]
     ask(check_server(f" {link.url}/feddoa/ "))
     assert link.requests[0][0] == "/feddoa/agent/work"
+
+
+@pytest.fixture
+def no_proxies(monkeypatch):
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        monkeypatch.delenv(name)
+
+
+@pytest.mark.parametrize("variable", ["HTTP_PROXY", "all_proxy"])
+def test_the_environments_proxy_is_used_with_its_login(link, no_proxies, monkeypatch, variable):
+    monkeypatch.setenv(variable, link.url.replace("//", "//me:p%40ss@"))
+    link.answers += [ENDED, ENDED]
+    ask("http://coordinator.invalid:8000")
+    ask(link.url)  # no proxy can reach loopback
+    assert [path for path, _ in link.requests] == [
+        "http://coordinator.invalid:8000/agent/work",
+        "/agent/work",
+    ]
+    assert link.logins == ["Basic " + base64.b64encode(b"me:p@ss").decode(), None]
+
+
+def test_a_proxy_that_cannot_be_used_is_named_without_its_password(no_proxies, monkeypatch):
+    monkeypatch.setenv("HTTPS_PROXY", "socks5://me:secret@proxy.invalid")
+    with pytest.raises(InputError, match="HTTPS_PROXY") as refusal:
+        ask("https://coordinator.invalid")
+    assert "secret" not in str(refusal.value)
+
+
+def test_a_hang_up_at_first_contact_hints_at_tls(link, caplog):
+    link.answers += [HANG_UP, ENDED]
+    ask(link.url)
+    assert "a server with TLS needs https://" in caplog.text
 
 
 def test_backoff_grows_to_a_bound_and_differs_between_devices():

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trainer.arrays.columns import Column, lone, rows_where
+from trainer.arrays.columns import Column, lone, rows_where, where
 from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
 from trainer.arrays.response import Response
 from trainer.estimation.classical import ESTIMATORS, Found, averaged
@@ -142,7 +142,7 @@ def _with_mirror_images(
     grid, broadside_deg = response.grid, response.array.broadside_deg
     mirror_deg = angle_deg + 180 if broadside_deg is None else 2 * broadside_deg - angle_deg
     offset_deg = grid.unwrap(mirror_deg) - grid.unwrap(angle_deg)
-    reach_deg: np.ndarray = np.where(offset_deg > 0, spread.above_deg, spread.below_deg)
+    reach_deg = where(offset_deg > 0, spread.above_deg, spread.below_deg)
     missed = np.abs(offset_deg) > reach_deg + grid.step_deg
     missed &= grid.contains(mirror_deg) & ~covariance.imag.any(axis=(1, 2))
     return spread.with_twin(np.where(missed, offset_deg, np.nan))

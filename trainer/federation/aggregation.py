@@ -30,35 +30,34 @@ def aggregate(
     `counts` has the training captures of each device that posted; `updates` come in the order of device names.
     """
     names = [name for name in sorted(state) if not name.startswith(FITTED)]
-    sizes = [state[name].size for name in names]
-    is_variate = np.repeat([name.startswith(VARIATE) for name in names], sizes)
-    n_weights = int(np.sum(~is_variate))
     names.sort(key=lambda name: name.startswith(VARIATE))  # weights first, so that each kind is one slice
+    n_weights = sum(state[name].size for name in names if not name.startswith(VARIATE))
     start = np.concatenate([state[name].ravel() for name in names], dtype=np.float64)
     shares = device_shares(counts, recipe.max_weight_share)
-    is_counter = np.concatenate([np.full(state[name].size, state[name].dtype.kind != "f") for name in names])
+    is_float = np.concatenate([np.full(state[name].size, state[name].dtype.kind == "f") for name in names])
 
-    total, changes, surveys = np.zeros_like(start), [], []
+    total, change, changes, surveys = np.zeros_like(start), np.empty_like(start), [], []
     for number, update in enumerate(updates):
         if RESPONSE in state and number % -(-len(counts) // MOST_SURVEYS) == 0:
             surveys.append(rows_of(recipe, update.state, number))
-        change = np.concatenate([update.state[name].ravel() for name in names], dtype=np.float64)
+        np.concatenate([update.state[name].ravel() for name in names], out=change)
         change[:n_weights] -= start[:n_weights]
-        if recipe.clip_norm is not None:
-            length = np.linalg.norm(change[~is_counter])
-            change[~is_counter] *= recipe.clip_norm / max(float(length), recipe.clip_norm)
+        if recipe.clip_norm is not None:  # counters, such as of batches, are no part of the length
+            length = np.linalg.norm(change[is_float])
+            change[is_float] *= recipe.clip_norm / max(float(length), recipe.clip_norm)
         if recipe.aggregation == "mean":
             change[:n_weights] *= shares[update.device]
             total += change
         else:
-            changes.append(change)
+            changes.append(change.copy())
     if recipe.aggregation != "mean":
         total = _robust_centre(np.stack(changes), recipe)
         total[n_weights:] *= len(changes)
     # SCAFFOLD's variate is the mean over all members, and those that sat out did not change theirs.
     total[n_weights:] /= max(n_members, len(counts))
     fitted = fit_response(recipe, state, surveys) if surveys else {}
-    return state | _unflatten(start + total, names, state) | fitted
+    total += start
+    return state | _unflatten(total, names, state) | fitted
 
 
 def device_shares(counts: Mapping[str, int], cap: float | None) -> dict[str, float]:
@@ -87,6 +86,6 @@ def _unflatten(values: np.ndarray, names: list[str], like: State) -> State:
     for name, part in zip(names, parts, strict=True):
         dtype = like[name].dtype
         bound = float(np.finfo(dtype).max) if dtype.kind == "f" else 2.0**53
-        part = np.clip(part if dtype.kind == "f" else np.rint(part), -bound, bound)
+        part = np.clip(part if dtype.kind == "f" else np.rint(part), -bound, bound, out=part)
         state[name] = part.astype(dtype).reshape(like[name].shape)
     return state

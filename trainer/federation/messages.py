@@ -124,7 +124,11 @@ def encode_update(report: Report, state: Mapping[str, np.ndarray] | None = None)
 
 
 def decode_update(data: bytes) -> tuple[Report, dict[str, np.ndarray]]:
-    return decode(read_metadata(data).get("report", ""), Report), decode_state(data)
+    return read_report(data), decode_state(data)
+
+
+def read_report(update: bytes) -> Report:
+    return decode(read_metadata(update).get("report", ""), Report)
 
 
 def to_gains(calibration: np.ndarray) -> list[tuple[float, float]]:

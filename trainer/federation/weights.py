@@ -41,6 +41,17 @@ def decode_state(data: bytes) -> dict[str, np.ndarray]:
         raise _not_safetensors() from None
 
 
+def view_state(data: bytes) -> dict[str, np.ndarray]:
+    """Like `decode_state`, for a file that has passed it before: nothing is copied, and nothing can be changed."""
+    start = 8 + _header_size(data)
+    entries = msgspec.json.decode(data[8:start])
+    entries.pop("__metadata__", None)
+    return {
+        name: np.ndarray(entry["shape"], _DTYPES[entry["dtype"]], data, start + entry["data_offsets"][0])
+        for name, entry in sorted(entries.items())
+    }
+
+
 def read_metadata(data: bytes) -> dict[str, str]:
     try:
         return msgspec.json.decode(data[8 : 8 + _header_size(data)], type=_Header).metadata
