@@ -27,7 +27,7 @@ from tests.servers import Server, new_database, wait_until
 from trainer.federation.recipe import parse_recipe
 
 FLOWER_ENV = {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1", "FLWR_LOG_LEVEL": "ERROR"}
-REPEATS = 1 if SHORT else 3
+REPEATS, REPEATS_BESIDE_FLOWER = (1, 1) if SHORT else (3, 7)
 SMALL, LARGE = (10, 100) if SHORT else (100, 1000)
 
 
@@ -56,7 +56,7 @@ def beside_flower() -> None:
             with _coordinator("sqlite") as server, idle_fleet(server, n_devices):
                 pairs = [
                     (_round(server, n_devices, n_rounds), _flower_round(python, weights, n_devices, n_rounds))
-                    for _ in range(REPEATS)
+                    for _ in range(REPEATS_BESIDE_FLOWER)
                 ]
             (ours, our_cpu), (flower, flower_cpu) = (
                 map(Sample, side.T.tolist()) for side in np.swapaxes(pairs, 0, 1)
