@@ -54,9 +54,14 @@ class Grid:
     def angles_deg(self) -> np.ndarray:
         return self.start_deg + self.step_deg * np.arange(self.size, dtype=float)
 
-    @property
+    @cached_property
     def centre_deg(self) -> float:
         return (self.start_deg + self.stop_deg) / 2
+
+    @cached_property
+    def reach_deg(self) -> float:
+        """From the centre to either end."""
+        return (self.stop_deg - self.start_deg) / 2
 
     def unwrap(self, angle_deg: ArrayLike) -> np.ndarray:
         """The same direction within half a turn of the grid's centre."""

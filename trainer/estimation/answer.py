@@ -25,6 +25,7 @@ Estimate = dict[str, Any]
 FIELDS = ("angle_deg", "interval_deg", "confidence", "detected", "snr_db", "sources")
 NUMBERS_AT_ONCE = 300_000  # in each temporary, so that memory does not grow with the batch
 COLOURED = 10  # times the scatter of white noise; whitening by less would add more error than it removes
+NOISE_SNAPSHOTS = 4 * FEWEST_ASSUMED  # where no count is given
 
 
 def estimate(
@@ -94,8 +95,11 @@ def _coloured(method: Method, captures: CaptureSet) -> np.ndarray:
     if captures.noise_covariance is None or not method.can_whiten:
         return np.zeros(1, bool)
     flat = captures.noise_covariance.reshape(len(captures), -1)
-    n = 4 * FEWEST_ASSUMED if captures.n_snapshots is None else captures.n_snapshots
-    return np.vecdot(flat, flat).real - 1 / captures.size > COLOURED / n
+    n = NOISE_SNAPSHOTS if captures.n_snapshots is None else captures.n_snapshots
+    energy, white = np.vecdot(flat, flat).real, 1 / captures.size
+    # Energy ends at 1, so its rise is set against what is left: else few snapshots could never show colour.
+    # One or two leave next to nothing, whatever the noise.
+    return ((energy - white) * (n * (1 - white) / COLOURED) > 1 - energy) & (n > 2)
 
 
 def _by_noise(method: Method, captures: CaptureSet) -> Iterator[tuple[np.ndarray, Method, CaptureSet]]:
@@ -106,7 +110,8 @@ def _by_noise(method: Method, captures: CaptureSet) -> Iterator[tuple[np.ndarray
     for row in np.flatnonzero(coloured).tolist():
         one = captures.take([row])
         assert one.noise_covariance is not None
-        own_method, covariance = whitened(method, one.covariance[0], one.noise_covariance[0])
+        n = NOISE_SNAPSHOTS if one.n_snapshots is None else int(one.n_snapshots[0])
+        own_method, covariance = whitened(method, one.covariance[0], one.noise_covariance[0], n)
         # The noise covariance is a sample too, so whitening doubles the scatter.
         n_snapshots = None if one.n_snapshots is None else np.maximum(one.n_snapshots / 2, 1)
         yield np.array([row]), own_method, replace(one, covariance=covariance, n_snapshots=n_snapshots)

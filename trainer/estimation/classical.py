@@ -1,5 +1,6 @@
 """The classical estimators. Each takes covariances (n, M, M), a response and a count of sources."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -7,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from trainer.arrays.geometry import Array, parse_array
-from trainer.arrays.grid import wrap_deg
+from trainer.arrays.grid import Grid, wrap_deg
 from trainer.arrays.response import Response, textbook
 from trainer.errors import InputError
 
@@ -135,11 +136,36 @@ def _deepest(matrices: np.ndarray, response: Response, count: int) -> Found:
 
 
 def _angles_of_steps(steps: np.ndarray, response: Response) -> np.ndarray:
-    """The angles whose response changes by the phases of `steps` from each element to the next."""
-    step, broadside_deg = line_step(response.array), response.array.broadside_deg
+    """The angles whose response changes by the phases of `steps` from each element to the next.
+
+    A phase fits the line's front, its back and each grating lobe alike: take the one nearest to the grid.
+    """
+    grid, broadside_deg = response.grid, response.array.broadside_deg
+    assert broadside_deg is not None
+    spacing, is_principal = _line_seen_from(response.array, grid)
+    sines = np.angle(steps) / (2 * np.pi * spacing)
+    if is_principal:
+        angles_deg = broadside_deg + np.degrees(np.arcsin(np.clip(sines, -1, 1)))
+    else:
+        most = math.ceil(abs(spacing))
+        lobes = np.array(sorted(range(-most, most + 1), key=abs))
+        sines = sines[..., None] + lobes / spacing
+        off_deg = np.degrees(np.arcsin(np.clip(sines, -1, 1)))
+        alike_deg = broadside_deg + np.concatenate([off_deg, 180 - off_deg], axis=-1)
+        outside_deg = np.maximum(np.abs(wrap_deg(alike_deg - grid.centre_deg)) - grid.reach_deg, 0)
+        outside_deg[np.tile((np.abs(sines) > 1) & (lobes != 0), 2)] = np.inf
+        angles_deg = np.take_along_axis(alike_deg, outside_deg.argmin(axis=-1, keepdims=True), axis=-1)[
+            ..., 0
+        ]
+    return wrap_deg(angles_deg) if grid.circular else grid.unwrap(angles_deg)
+
+
+@lru_cache(maxsize=64)
+def _line_seen_from(array: Array, grid: Grid) -> tuple[float, bool]:
+    """The signed spacing, and whether the grid lies in front of the line and short of its first grating lobe."""
+    step, broadside_deg = line_step(array), array.broadside_deg
     assert step is not None and broadside_deg is not None
-    normal = np.radians(broadside_deg)
-    spacing = step @ [-np.sin(normal), np.cos(normal)]
-    return wrap_deg(
-        broadside_deg + np.degrees(np.arcsin(np.clip(np.angle(steps) / (2 * np.pi * spacing), -1, 1)))
-    )
+    normal = math.radians(broadside_deg)
+    spacing = float(step @ [-math.sin(normal), math.cos(normal)])
+    principal_deg = math.degrees(math.asin(min(0.5 / abs(spacing), 1.0)))
+    return spacing, bool(abs(wrap_deg(grid.centre_deg - broadside_deg)) + grid.reach_deg <= principal_deg)

@@ -17,7 +17,7 @@ from trainer.arrays.columns import (
     rows_where,
     where,
 )
-from trainer.arrays.grid import Grid
+from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
 from trainer.arrays.response import Response
 from trainer.estimation.one_source import OneSource, chi_square_ratio
 
@@ -62,7 +62,9 @@ def within(reach: float, deviation: Column) -> Column:
     return np.tanh(z * (0.797885 + 0.035677 * z * z))
 
 
-def spread_of_peak(covariance: np.ndarray, response: Response, peak_deg: Column, fit: OneSource) -> Spread:
+def spread_of_peak(
+    covariance: np.ndarray, response: Response, peak_deg: Column, fit: OneSource, whitened: bool = False
+) -> Spread:
     """Around the beam's peak: normal where that is narrow and alone, else from the whole likelihood."""
     # Where the capture strays from the response, it strays along it too, and that is an error of angle.
     dof = 2 * fit.size - 3
@@ -73,7 +75,11 @@ def spread_of_peak(covariance: np.ndarray, response: Response, peak_deg: Column,
     deviation_deg = np.sqrt(variance / 2) / response.turn_per_deg[index]
     normal = normal_spread(deviation_deg, response.grid)
 
-    lead = (1 - rival_lobes(response.array, response.grid)[index]) / variance
+    rival = rival_lobes(response.array, response.grid)[index]
+    if whitened:  # an interferer takes a dimension away, and angles that differed only in it look alike
+        far = np.abs(wrap_deg(response.angles_deg - peak_deg[..., None])) > beamwidth_deg(response.array) / 2
+        rival = maximum(rival, (far * np.abs(fit.beam @ response.unit.conj().T) ** 2).max(axis=-1))
+    lead = (1 - rival) / variance
     unsure = (deviation_deg > 2 * response.step_deg) | (lead < DECISIVE) | (fit.unexplained > 0.3)
     if not len(rows_where(unsure)):
         return normal

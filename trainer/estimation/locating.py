@@ -20,6 +20,7 @@ class Located:
     """Captures with one count of sources. All but `angles_deg` and `spectra` is of the strongest."""
 
     angles_deg: np.ndarray  # (n, sources), strongest first; NaN for one that was not found
+    peak_deg: Column  # of the highest beam, where `fit` is made
     spread: Spread
     detected: Column
     snr_db: Column
@@ -70,7 +71,7 @@ def locate(
     elif model is not None and model.response is None:
         spread = spread_of_probability(lone(probability), grid, grid.step_deg, peak_deg)
     else:
-        spread = spread_of_peak(matrices, response, peak_deg, fit)
+        spread = spread_of_peak(matrices, response, peak_deg, fit, method.coloured)
         if method.estimator not in (None, "bartlett"):  # what it differs by from the likeliest angle is error
             spread = spread.widened(np.abs(wrap_deg(lone(angles_deg[:, 0]) - peak_deg)), grid)
     if method.excess_error_deg:
@@ -79,7 +80,7 @@ def locate(
         spread = _with_unsearched_twins(spread, method.twins_deg, grid, angles_deg[:, 0])
     if len(rows_where(lone(covariance[:, 0, 1]).imag == 0)):
         spread = _with_mirror_images(spread, covariance, response, angles_deg[:, 0])
-    return Located(angles_deg, spread, detected, snr_db, misfit, unresolved, fit, spectra)
+    return Located(angles_deg, peak_deg, spread, detected, snr_db, misfit, unresolved, fit, spectra)
 
 
 def choose_counts(method: Method, covariance: np.ndarray, n_snapshots: np.ndarray | None) -> np.ndarray:
@@ -99,10 +100,17 @@ def choose_counts(method: Method, covariance: np.ndarray, n_snapshots: np.ndarra
     return counts
 
 
-def whitened(method: Method, covariance: np.ndarray, noise: np.ndarray) -> tuple[Method, np.ndarray]:
+def whitened(
+    method: Method, covariance: np.ndarray, noise: np.ndarray, n_snapshots: int
+) -> tuple[Method, np.ndarray]:
     """One capture (M, M) and the response, as they would be if this noise were white."""
     values, vectors = np.linalg.eigh(noise)
-    whitening = (vectors / np.sqrt(np.maximum(values, 1e-4 * values[-1]))) @ vectors.conj().T
+    # Few snapshots and rounding make the smallest eigenvalues too small. The floor hangs on the middle one:
+    # on the top one, it would let a strong interferer through.
+    rank = min(len(values), n_snapshots)
+    floor = values[-1 - rank // 2] * max(rank / n_snapshots, 0.01) ** 2
+    floor = max(floor, -2 * values[0], 1e-10 * values[-1])
+    whitening = (vectors / np.sqrt(np.maximum(values, floor))) @ vectors.conj().T
     covariance = whitening @ covariance @ whitening
     response = replace(method.response, values=method.response.values @ whitening.T)
     method = replace(method, response=response, coloured=True)

@@ -53,7 +53,7 @@ class Model:
                 "needs_device",
                 "This model needs a device's calibration: add device=NAME, or download it with that device's.",
             )
-        return self.built_in_calibration if calibration is None else calibration
+        return self.built_in_calibration if calibration is None else np.asarray(calibration)
 
     def response_for(self, calibration: np.ndarray | None) -> Response:
         """What the model takes one device's array to show; for a cnn, the textbook's."""
@@ -62,6 +62,11 @@ class Model:
             return response
         key = calibration.tobytes()
         if (found := self._calibrated.get(key)) is None:
+            if calibration.shape != (self.array.size,) or not 0 < np.abs(calibration).max() < np.inf:
+                raise InputError(
+                    "bad_calibration",
+                    f"A calibration is {self.array.size} finite gains, not all zero: use what `calibrate` gives.",
+                )
             if len(self._calibrated) >= CACHED_CALIBRATIONS:
                 self._calibrated.clear()
             found = self._calibrated[key] = response.with_gains(calibration)

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from trainer.arrays.columns import lone, maximum, rows_where
+from trainer.arrays.columns import Column, as_index, lone, maximum, rows_where
 from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
 from trainer.captures.bands import BAND_RATIO
 from trainer.captures.capture_set import CaptureSet
@@ -19,6 +19,7 @@ Rule = Iterator[tuple[np.ndarray, str, str]]
 
 SUSPECT = 0.003  # unexplained power that is worth a closer look
 NOTABLE_SOURCE = 0.05  # of the strongest one's power
+BEYOND_Z = 2.33  # a source right on the grid's edge passes for one outside it once in a hundred
 
 
 def find_warnings(method: Method, captures: CaptureSet, located: Located) -> list[list[dict[str, str]]]:
@@ -53,11 +54,12 @@ def _of_the_matrix(method: Method, captures: CaptureSet, located: Located) -> Ru
         "real_only",
         "The imaginary part is all zeros, so the angle's sign is lost: send complex values.",
     )
-    if method.sources == 1:
+    if method.sources != "auto":
+        asked = "one source" if method.sources == 1 else f"{method.sources} sources"
         yield (
-            rows[count_sources(covariance, n_snapshots, NOTABLE_SOURCE) > 1],
+            rows[count_sources(covariance, n_snapshots, NOTABLE_SOURCE) > method.sources],
             "more_sources",
-            "The capture holds more than one source, which can bend this angle: ask for sources=auto.",
+            f"The capture holds more than {asked}, which can bend this angle: ask for sources=auto.",
         )
 
 
@@ -89,7 +91,9 @@ def _of_the_fit(method: Method, captures: CaptureSet, located: Located) -> Rule:
     misfit = located.misfit
     if located.angles_deg.shape[1] == 1:
         misfit = maximum(misfit, located.fit.unexplained - 0.3)
-    if not len(rows_where(misfit > 0)):
+    edge_deg = np.inf if grid.circular else grid.reach_deg - 1e-4
+    peak_at_edge = abs(located.peak_deg - grid.centre_deg) > edge_deg
+    if not len(rows_where(peak_at_edge | (misfit > 0))):
         return
     cure = "calibrate the device again" if method.calibration is not None else "train a model on this array"
     yield (
@@ -97,14 +101,27 @@ def _of_the_fit(method: Method, captures: CaptureSet, located: Located) -> Rule:
         "misfit",
         f"The capture fits the response badly: check the array, its cables and for echoes, or {cure}.",
     )
-    if not grid.circular:
-        angle_deg = lone(located.angles_deg[:, 0])
-        at_edge = abs(angle_deg - grid.centre_deg) > grid.stop_deg - grid.centre_deg - 1e-4
-        yield (
-            rows_where(at_edge & (misfit > min(method.usual_misfit, 0.01)) & located.detected),
-            "outside_grid",
-            f"The source may lie outside the grid, {grid.start_deg:g}° to {grid.stop_deg:g}°.",
-        )
+    at_edge = abs(lone(located.angles_deg[:, 0]) - grid.centre_deg) > edge_deg
+    outside = at_edge & (misfit > min(method.usual_misfit, 0.01))
+    is_cnn = method.model is not None and method.model.response is None
+    if located.angles_deg.shape[1] == 1 and not is_cnn and len(rows_where(peak_at_edge)):
+        outside = outside | (peak_at_edge & _rises_past_the_edge(method, lone(captures.covariance), located))
+    yield (
+        rows_where(outside & located.detected),
+        "outside_grid",
+        f"The source may lie outside the grid, {grid.start_deg:g}° to {grid.stop_deg:g}°.",
+    )
+
+
+def _rises_past_the_edge(method: Method, covariance: np.ndarray, located: Located) -> Column:
+    """Whether the beam's slope puts its top over half a grid step farther out, and by more than chance."""
+    response, grid, fit = method.response, method.response.grid, located.fit
+    index = as_index(response.position(located.peak_deg) + 0.5)
+    turn = response.turn_per_deg[index]
+    slope = np.vecdot(response.tangents[index], (covariance @ response.unit[index][..., None])[..., 0]).real
+    beyond_deg = np.sign(located.peak_deg - grid.centre_deg) * slope / (fit.gap * turn**2)
+    deviation_deg = np.hypot(np.sqrt(fit.variance / 2) / turn, method.excess_error_deg)
+    return beyond_deg > maximum(BEYOND_Z * deviation_deg, grid.step_deg / 2)
 
 
 def _of_the_angle(method: Method, captures: CaptureSet, located: Located) -> Rule:

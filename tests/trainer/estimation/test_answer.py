@@ -3,10 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.trainer.models import CLEAR, codes, errors_deg, impaired, rms, share_held
+from tests.trainer.models import CLEAR, codes, errors_deg, fleet, impaired, rms, share_held
 from trainer.api import Grid, InputError, capture_set, estimate
 from trainer.arrays.bounds import cramer_rao_deg
 from trainer.arrays.geometry import parse_array
+from trainer.captures.capture_set import covariance_of
 from trainer.captures.scenes import PAPER_ARRAY, PAPER_GRID, scene_captures, scene_response
 from trainer.captures.simulator import simulate
 
@@ -206,3 +207,64 @@ def test_the_spectrum_is_the_beams_power_on_the_grid():
     a = PAPER_ARRAY.steering(answer["spectrum"]["angle_deg"])
     power = np.einsum("km,mn,kn->k", a.conj(), covariance, a).real
     assert answer["spectrum"]["power_db"] == pytest.approx(10 * np.log10(power / power.max()), abs=0.01)
+
+
+def jammed_captures(spec, jammer_db, n_snapshots, n=40):
+    """A 5 dB source at −20°. An interferer at 35° is in it and in the noise covariance."""
+    rng, (source, jammer) = np.random.default_rng(0), parse_array(spec).steering([-20, 35])
+
+    def normal(rows):
+        return rng.normal(size=(n, rows, n_snapshots, 2)) @ [1, 1j] / np.sqrt(2)
+
+    def noise():
+        return 10 ** (jammer_db / 20) * jammer[:, None] * normal(1) + normal(len(jammer))
+
+    return capture_set(
+        covariance_of(10**0.25 * source[:, None] * normal(1) + noise()),
+        noise_covariance=covariance_of(noise()),
+        n_snapshots=n_snapshots,
+        angle_deg=-20,
+    )
+
+
+@pytest.mark.parametrize(
+    ("spec", "jammer_db", "n_snapshots"),
+    [("ula:8", 60, 500), ("ula:3", 60, 500), ("ula:8", 30, 8), ("ula:20", 40, 20)],
+)
+def test_an_interferer_is_left_out_however_strong_and_short(spec, jammer_db, n_snapshots):
+    captures = jammed_captures(spec, jammer_db, n_snapshots)
+    assert np.quantile(np.abs(errors_deg(captures, estimator="music", array=spec)), 0.9) < 2
+
+
+@pytest.mark.parametrize("n_snapshots", [20, 500])
+def test_two_elements_and_an_interferer_leave_no_angle(n_snapshots):
+    answers = estimate(jammed_captures("ula:2", 50, n_snapshots), estimator="music", array="ula:2")
+    assert not any(answer["confidence"] > 0.5 and not answer["warnings"] for answer in answers)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_source_just_outside_the_grid_is_told_from_one_on_its_edge(side):
+    # The bound is 0.5° at 60°, so 63° lies six deviations out.
+    array = parse_array("ula:4")
+    method = {"estimator": "music", "array": array, "grid": PAPER_GRID}
+    for angle_deg, share in (60, 0), (63, 1):
+        truth_deg, rng = np.full(100, side * angle_deg), np.random.default_rng(0)
+        captures = simulate(array.steering, truth_deg, rng, snr_db=0, fading="gaussian")
+        answers = estimate(captures, **method)
+        assert np.mean(["outside_grid" in codes(each) for each in answers]) == pytest.approx(share, abs=0.03)
+        (alone,) = estimate(captures.take([0]), **method)
+        assert alone["warnings"] == answers[0]["warnings"]
+
+
+@pytest.mark.parametrize("sources", [1, 2, 3])
+def test_more_sources_than_asked_for_get_a_warning(sources):
+    captures = capture_set(sum(theory("ula:8", angle_deg) for angle_deg in (-30, 10, 22)), n_snapshots=500)
+    (answer,) = estimate(captures, sources=sources, **MUSIC)
+    assert ("more_sources" in codes(answer)) == (sources < 3)
+
+
+@pytest.mark.parametrize("gains", [np.zeros(8), np.full(8, np.nan), np.ones(7), np.ones(1)])
+def test_gains_that_are_no_calibration_are_refused(gains):
+    with pytest.raises(InputError) as caught:
+        estimate(capture_set(theory("ula:8", 10)), model=fleet()[0], calibration=gains)
+    assert caught.value.code == "bad_calibration"

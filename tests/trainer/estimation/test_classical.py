@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from doa_py.arrays import UniformLinearArray
 
-from trainer.api import InputError, capture_set, estimate
+from trainer.api import Grid, InputError, capture_set, estimate
 from trainer.arrays.geometry import parse_array
 from trainer.captures.scenes import PAPER_ARRAY
 from trainer.captures.simulator import simulate
@@ -89,3 +89,20 @@ def test_what_the_array_does_not_allow_is_refused(method, code):
     with pytest.raises(InputError) as caught:
         estimate(capture_set(np.eye(5)), array="uca:5:0.33", **method)
     assert caught.value.code == code
+
+
+@pytest.mark.parametrize("name", ["root-music", "esprit"])
+@pytest.mark.parametrize(
+    ("spec", "grid", "angles_deg"),
+    [
+        ("ula:6", Grid(110, 250, 2), [131.5, 200.3]),
+        ("[[0,0],[0.5,0],[1,0],[1.5,0]]", Grid(-170, -10, 2), [-140.2, -55.5]),
+        ("ula:4:0.9", Grid(10, 60, 1), [20.4, 51.7]),
+    ],
+)
+def test_a_grid_chooses_the_side_and_the_lobe(name, spec, grid, angles_deg):
+    a = parse_array(spec).steering(angles_deg)
+    each = a[:, :, None] * a[:, None].conj() + np.eye(a.shape[1])
+    method = {"estimator": name, "array": spec, "grid": grid}
+    assert found_deg(capture_set(each), sources=1, **method)[:, 0] == pytest.approx(angles_deg, abs=0.01)
+    assert found_deg(capture_set(each.sum(axis=0)), **method)[0] == pytest.approx(angles_deg, abs=0.01)
