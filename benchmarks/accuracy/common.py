@@ -74,12 +74,6 @@ def music_errors_deg(captures: CaptureSet, model: Model) -> np.ndarray:
     return errors_deg(captures, estimator="music", array=model.array, grid=model.grid)
 
 
-def holds(answers: list[dict[str, Any]], truth_deg: np.ndarray) -> np.ndarray:
-    """Whether each interval holds the truth."""
-    low, high = np.array([answer["interval_deg"] for answer in answers]).T
-    return (truth_deg - low) % 360 <= high - low
-
-
 def accuracy(error_deg: np.ndarray) -> float:
     """For truths on the paper's grid."""
     return float(np.mean(np.abs(error_deg) < PAPER_GRID.step_deg / 2))

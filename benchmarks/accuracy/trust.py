@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.accuracy.common import FRESH, Row, fleet_model, holds, impaired_model, span
+from benchmarks.accuracy.common import FRESH, Row, fleet_model, impaired_model, span
 from trainer.captures.capture_set import CaptureSet
 from trainer.captures.scenes import scene_captures, scene_response
 from trainer.captures.simulator import simulate
 from trainer.estimation.answer import estimate
+from trainer.estimation.comparison import holds
 
 
 def wrong_device(seed: int) -> Iterator[Row]:

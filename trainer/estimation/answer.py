@@ -1,7 +1,5 @@
 """The one call that turns captures into estimates, for every estimator."""
 
-from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +10,10 @@ from trainer.arrays.grid import Grid
 from trainer.captures.capture_set import CaptureSet, unit_trace
 from trainer.captures.checks import find_faults, require_size
 from trainer.estimation.classical import ESTIMATORS
-from trainer.estimation.locating import Located, choose_counts, locate, whitened
+from trainer.estimation.locating import Located, choose_counts, locate
 from trainer.estimation.method import Method, Sources, choose_method
 from trainer.estimation.model import Model
-from trainer.estimation.one_source import FEWEST_ASSUMED
+from trainer.estimation.noise import by_noise, coloured_rows
 from trainer.estimation.warning_rules import find_warnings
 
 __all__ = ["ESTIMATORS", "estimate"]
@@ -24,8 +22,6 @@ Estimate = dict[str, Any]
 
 FIELDS = ("angle_deg", "interval_deg", "confidence", "detected", "snr_db", "sources")
 NUMBERS_AT_ONCE = 300_000  # in each temporary, so that memory does not grow with the batch
-COLOURED = 10  # times the scatter of white noise; whitening by less would add more error than it removes
-NOISE_SNAPSHOTS = 4 * FEWEST_ASSUMED  # where no count is given
 
 
 def estimate(
@@ -77,10 +73,10 @@ def _estimate_sound(method: Method, captures: CaptureSet, spectrum: bool) -> lis
         n_snapshots=captures.n_snapshots,
         frequency_hz=captures.frequency_hz,
     )
-    if method.sources != "auto" and (noise is None or not _coloured(method, captures).any()):
+    if method.sources != "auto" and not (method.can_whiten and len(coloured_rows(captures))):
         return _estimate_alike(method, captures, method.sources, spectrum)
     answers: dict[int, Estimate] = {}
-    for group, own_method, part in _by_noise(method, captures):
+    for group, own_method, part in by_noise(method, captures):
         counts = np.full(len(part), method.sources)
         if method.sources == "auto":
             counts = choose_counts(own_method, part.covariance, part.n_snapshots)
@@ -88,33 +84,6 @@ def _estimate_sound(method: Method, captures: CaptureSet, spectrum: bool) -> lis
             found = _estimate_alike(own_method, part.take(counts == count), count, spectrum)
             answers |= zip(group[counts == count].tolist(), found, strict=True)
     return [answers[row] for row in range(len(captures))]
-
-
-def _coloured(method: Method, captures: CaptureSet) -> np.ndarray:
-    """The rows whose noise covariance is far from white."""
-    if captures.noise_covariance is None or not method.can_whiten:
-        return np.zeros(1, bool)
-    flat = captures.noise_covariance.reshape(len(captures), -1)
-    n = NOISE_SNAPSHOTS if captures.n_snapshots is None else captures.n_snapshots
-    energy, white = np.vecdot(flat, flat).real, 1 / captures.size
-    # Energy ends at 1, so its rise is set against what is left: else few snapshots could never show colour.
-    # One or two leave next to nothing, whatever the noise.
-    return ((energy - white) * (n * (1 - white) / COLOURED) > 1 - energy) & (n > 2)
-
-
-def _by_noise(method: Method, captures: CaptureSet) -> Iterator[tuple[np.ndarray, Method, CaptureSet]]:
-    """The captures in white noise together, and each of the others whitened."""
-    coloured = np.broadcast_to(_coloured(method, captures), len(captures))
-    if not coloured.all():
-        yield np.flatnonzero(~coloured), method, captures.take(~coloured)
-    for row in np.flatnonzero(coloured).tolist():
-        one = captures.take([row])
-        assert one.noise_covariance is not None
-        n = NOISE_SNAPSHOTS if one.n_snapshots is None else int(one.n_snapshots[0])
-        own_method, covariance = whitened(method, one.covariance[0], one.noise_covariance[0], n)
-        # The noise covariance is a sample too, so whitening doubles the scatter.
-        n_snapshots = None if one.n_snapshots is None else np.maximum(one.n_snapshots / 2, 1)
-        yield np.array([row]), own_method, replace(one, covariance=covariance, n_snapshots=n_snapshots)
 
 
 def _estimate_alike(method: Method, captures: CaptureSet, count: int, spectrum: bool) -> list[Estimate]:

@@ -46,6 +46,12 @@ def contenders(array: Array, grid: Grid, model: Model | None) -> dict[str, dict[
     return ({"model": {"model": model}} if model else {}) | classical
 
 
+def holds(answers: list[dict[str, Any]], truth_deg: np.ndarray) -> np.ndarray:
+    """Whether each answer's interval holds the truths (..., n)."""
+    low, high = np.array([answer["interval_deg"] for answer in answers]).T
+    return (truth_deg - low) % 360 <= high - low
+
+
 def outcome_of(captures: CaptureSet, method: dict[str, Any]) -> Outcome:
     """The estimator is told how many sources each capture has. Captures with none are passed over."""
     labels = np.sort(captures.labels_deg.reshape(len(captures), -1), axis=1)  # NaN last
@@ -60,7 +66,6 @@ def outcome_of(captures: CaptureSet, method: dict[str, Any]) -> Outcome:
         found = np.array([np.resize([s["angle_deg"] for s in a["sources"]], count) for a in answers])
         pairings = wrap_deg(np.array([found[:, order] for order in permutations(range(count))]) - truth_deg)
         error_deg = pairings[np.abs(pairings).sum(axis=2).argmin(axis=0), np.arange(len(found))]
-        low, high = np.array([a["interval_deg"] for a in answers]).T[:, :, None]
-        held = ((truth_deg - low) % 360 <= high - low).any(axis=1)
+        held = holds(answers, truth_deg.T).any(axis=0)
         parts.append((truth_deg.ravel(), error_deg.ravel(), held, np.array([a["detected"] for a in answers])))
     return Outcome(*(np.concatenate(column) for column in zip(*parts, strict=True)))

@@ -70,7 +70,9 @@ def spread_of_peak(
     dof = 2 * fit.size - 3
     strays = fit.scatter > fit.variance * chi_square_ratio(dof, 1.1)
     seen = (ALONG * fit.scatter - (ALONG - 1) * fit.variance) * (1 + 1.9 / (dof + 1))  # Student's widening
-    variance = where(strays, seen, fit.variance)
+    # The noise is measured on the capture itself, and a snapshot or two of few elements show little of it.
+    few = 1 / (2 * (fit.size - 1) * fit.n_snapshots - 1)
+    variance = where(strays, seen, fit.variance * (1 + few) * (1 + few * (1.85 + 11 * few * few)))
     index = as_index(response.position(peak_deg) + 0.5)
     deviation_deg = np.sqrt(variance / 2) / response.turn_per_deg[index]
     normal = normal_spread(deviation_deg, response.grid)

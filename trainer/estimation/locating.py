@@ -100,23 +100,6 @@ def choose_counts(method: Method, covariance: np.ndarray, n_snapshots: np.ndarra
     return counts
 
 
-def whitened(
-    method: Method, covariance: np.ndarray, noise: np.ndarray, n_snapshots: int
-) -> tuple[Method, np.ndarray]:
-    """One capture (M, M) and the response, as they would be if this noise were white."""
-    values, vectors = np.linalg.eigh(noise)
-    # Few snapshots and rounding make the smallest eigenvalues too small. The floor hangs on the middle one:
-    # on the top one, it would let a strong interferer through.
-    rank = min(len(values), n_snapshots)
-    floor = values[-1 - rank // 2] * max(rank / n_snapshots, 0.01) ** 2
-    floor = max(floor, -2 * values[0], 1e-10 * values[-1])
-    whitening = (vectors / np.sqrt(np.maximum(values, floor))) @ vectors.conj().T
-    covariance = whitening @ covariance @ whitening
-    response = replace(method.response, values=method.response.values @ whitening.T)
-    method = replace(method, response=response, coloured=True)
-    return method, covariance[None] / covariance.trace().real
-
-
 def _find(method: Method, covariance: np.ndarray, count: int) -> Found:
     if method.estimator is None:
         return maximum_likelihood(covariance, method.response, count)

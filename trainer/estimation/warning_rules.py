@@ -13,6 +13,7 @@ from trainer.estimation.detection import count_sources, shared_coherence
 from trainer.estimation.locating import Located
 from trainer.estimation.method import Method
 from trainer.estimation.model import Model
+from trainer.estimation.noise import coloured_rows
 from trainer.estimation.one_source import FEWEST_ASSUMED
 
 Rule = Iterator[tuple[np.ndarray, str, str]]
@@ -150,6 +151,13 @@ def _of_the_conditions(method: Method, captures: CaptureSet, located: Located) -
             rows_where((frequency_hz > low * BAND_RATIO) | (frequency_hz < high / BAND_RATIO)),
             "outside_band",
             f"The frequency is outside the model's band, {low:.6g} to {high:.6g} Hz: train a model for it.",
+        )
+    if method.estimator is not None and not method.can_whiten:
+        yield (
+            coloured_rows(captures),
+            "coloured_noise",
+            "The noise is far from white, and this method ignores that, so an interferer can pass for the source: "
+            "use music with no averaging.",
         )
     needs_rank = method.estimator == "capon" or located.angles_deg.shape[1] > 1
     if needs_rank and captures.n_snapshots is not None:

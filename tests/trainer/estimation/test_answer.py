@@ -30,6 +30,15 @@ def test_intervals_hold_nine_times_in_ten(spec, snr_db, counted):
     assert 0.87 <= share_held(answers, captures.angle_deg) <= (0.935 if counted else 0.95)
 
 
+@pytest.mark.parametrize("spec", ["ula:2", "ula:3", "ula:8"])
+@pytest.mark.parametrize("n_snapshots", [1, 2, 5])
+def test_intervals_hold_for_a_snapshot_or_a_few(spec, n_snapshots):
+    options = CLEAR | {"snr_db": 20, "n_snapshots": n_snapshots, "noise_covariance": False}
+    captures = scene_captures("paper", 2000, 1, array=parse_array(spec), **options)
+    answers = estimate(captures, estimator="bartlett", array=spec)
+    assert 0.87 <= share_held(answers, captures.angle_deg) <= 0.935
+
+
 def test_confidence_is_the_chance_of_being_within_a_step():
     captures = scene_captures("paper", 3000, 2, snr_db=-16, on_grid=False)
     method = MUSIC | {"grid": PAPER_GRID}
@@ -188,6 +197,14 @@ def test_sources_too_close_to_part_get_a_warning():
     )
     answers = estimate(captures, estimator="music", array="uca:5:0.33", sources=2)
     assert np.mean(["unresolved" in codes(answer) for answer in answers]) > 0.9
+
+
+@pytest.mark.parametrize("method", [{"estimator": "esprit"}, {"estimator": "root-music"}, {"smoothing": 2}])
+def test_a_method_that_cannot_whiten_says_so(method):
+    noises = np.array([theory("ula:8", 35, 1000), np.eye(8)])
+    captures = capture_set(noises + theory("ula:8", -20) - np.eye(8), noise_covariance=noises)
+    jammed, clear = estimate(captures, **MUSIC | method)
+    assert "coloured_noise" in codes(jammed) and not codes(clear)
 
 
 def test_an_interferer_in_the_noise_covariance_is_left_out():
