@@ -11,6 +11,8 @@ from trainer.errors import InputError
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
 _LONGEST_LINE = 2**26
+_MOST_TITLES = 1000
+_COMMENT = re.compile(r"\s*(?:#+|%+|//)( ?)")
 
 Row = tuple[int, list[str]]  # a line number and its cells
 
@@ -53,29 +55,51 @@ def read_records(
     `columns` gives the spellings of each column; the header has one column of each list in `required`.
     """
     names = {spelling: name for name, spellings in columns.items() for spelling in spellings}
-    header: list[str | None] = []
-    separator = ""
-    for number, line in enumerate(lines_of(source), 1):
-        if is_blank(line):
-            continue
-        if not header:
-            for separator in SEPARATORS:
-                found = [names.get(key_of(cell)) for cell in split(line.lstrip("#% "), separator)]
-                if all(set(choices) & set(found) for choices in required):
-                    header = found
-                    break
-            if repeated := [name for name in header if name and header.count(name) > 1]:
-                raise InputError("bad_table", f"Line {number} has two columns for {repeated[0]}; keep one.")
-            continue
+
+    def named(cells: list[str]) -> list[str | None]:
+        return [names.get(key_of(cell)) for cell in cells]
+
+    def header_of(line: str, separator: str) -> list[str | None]:
+        found = named(split(line.lstrip("#% "), separator))
+        return found if all(set(choices) & set(found) for choices in required) else []
+
+    lines = [(number, line) for number, line in enumerate(lines_of(source), 1) if not is_blank(line)]
+    headers = [
+        (at, separator)
+        for at, (_, line) in enumerate(lines[:_MOST_TITLES])
+        for separator in SEPARATORS
+        if header_of(line, separator)
+    ]
+    if not headers:
+        wanted = ", ".join(" or ".join(choices) for choices in required)
+        raise InputError("bad_table", f"No line is a header with these columns: {wanted}; add one.")
+    # Split at its spaces, a title such as "The angle of each file" looks like a header too.
+    sure = [(at, separator) for at, separator in headers if separator != " "]
+    at, separator = (sure or [(at, " ") for at, _ in headers if (at + 1, " ") not in headers])[0]
+    header = header_of(lines[at][1], separator)
+    if repeated := [name for name in header if name and header.count(name) > 1]:
+        raise InputError("bad_table", f"Line {lines[at][0]} has two columns for {repeated[0]}; keep one.")
+
+    for number, line in lines[at + 1 :]:
         cells = split(line, separator)
-        comment = line.lstrip().startswith("#") and len(cells) < len(required)
-        if comment or [names.get(key_of(cell)) for cell in cells] == header:
+        if separator == " " and len(cells) > len(header):
+            cells = _rejoined(cells)
+        mark = _COMMENT.match(line)  # with no space after it, the mark may start a file's name or #N/A
+        if (mark and (mark[1] or len(cells) < len(required))) or named(cells) == header:
             continue
         record = {name: cell for name, cell in zip(header, cells, strict=False) if name and cell}
         yield number, record if len(cells) <= len(header) else None
-    if not header:
-        wanted = ", ".join(" or ".join(choices) for choices in required)
-        raise InputError("bad_table", f"No line is a header with these columns: {wanted}; add one.")
+
+
+def _rejoined(cells: list[str]) -> list[str]:
+    """Where spaces separate cells, they also part a date from its time, and a number from its degree sign."""
+    joined = cells[:1]
+    for cell in cells[1:]:
+        if re.match(r"\d\d?:\d\d|°$", cell):
+            joined[-1] += f" {cell}"
+        else:
+            joined.append(cell)
+    return joined
 
 
 def refuse_rows(problems: Sequence[str]) -> None:

@@ -74,7 +74,7 @@ def parse_complex(text: str, decimal_mark: str = ".") -> complex | None:
         text = "-" + bracketed[1]
     if decimal_mark == ".":
         try:
-            return complex(text)
+            return complex(text[:-1] + "j" if text[-1:] == "i" and text[-2:-1].isdigit() else text)
         except ValueError:
             pass
     text = plain(text).strip("'\"[]").removeprefix("=").strip('"')

@@ -26,6 +26,8 @@ def labelled(tmp_path):
         "\ufeffMessung Süd;;\r\n;;\r\nFile;Angle (°);Wer\r\nLEFT.NPY;20,5°;ich\r\n\r\nright.npy;−30 °;\r\n",
         'angle_deg\tfile\n+20.5\t"./left.npy"\n330\t.\\right\n'.encode("utf-16"),
         'file, angle_deg\rleft.npy, "20,5"\rright.npy, -30°\r'.encode("cp1252"),
+        "The angle of each file\nMay 2024\nfile,angle\n# roof, morning\nleft.npy,20.5\nright.npy,-30\n% end\n",
+        "# one file per angle\nfile angle\n# on the roof\nleft.npy 20.5 °\nright.npy -30 °\n",
         "file,bearing_deg\nleft.npy,349.5\nright.npy,40\n",
         "file,bearing_deg,heading_deg\nleft.npy,69.5,90\nright.npy,210,180\n",
     ],

@@ -30,6 +30,7 @@ VARIATIONS = {
     "Windows": lambda text: ("Mesure d'été, 23°\n" + text).replace("\n", "\r\n").encode("cp1252"),
     "old Mac": lambda text: text.replace("\n", "\r"),
     "titles and blank rows": lambda text: "Roof, take 3\n2024\n,,,\n" + text.replace("\n", "\n\n") + "End\n",
+    "an instrument's preamble": lambda text: "Date,2024,5,31,12\nChannels,1,2\n" + text,
     "comments": lambda text: "# made by rx.py, 1, 2\n" + text,
     "Excel's separator line": lambda text: "sep=;\n" + text.replace(",", ";"),
     "typographic minus": lambda text: text.replace("-", "−"),
@@ -138,3 +139,16 @@ def test_a_spoilt_real_part_does_not_leave_the_imaginary_one_as_the_data():
     document["real"][0][0] = "n/a"
     with pytest.raises(InputError, match="real numbers only"):
         read("a.json", json.dumps({"snapshots": document}))
+
+
+def test_q_before_i_is_seen_in_a_header_of_another_form():
+    rows, names = interleaved(1j * Z.conj()).tolist(), "Q0 I0 Q1 I1 Q2 I2 Q3 I3\n"
+    numbered = [[n, *row] for n, row in enumerate(rows, 1)]
+    for text in ("# " + names + table(rows, "{}"), names + table(numbered, "{}", " ")):
+        assert read("a.txt", text).covariance[0] == pytest.approx(R)
+
+
+@pytest.mark.parametrize("names", ["ch{0}_mag,ch{0}_phase_deg", "amp{0},phi{0}", "abs{0},angle{0}"])
+def test_magnitudes_and_phases_are_not_taken_for_i_and_q(names):
+    with pytest.raises(InputError, match="magnitudes and phases"):
+        read("a.csv", ",".join(map(names.format, range(4))) + "\n" + table(interleaved(Z), "{}"))

@@ -22,6 +22,7 @@ _SAMPLE_LINES, _SAMPLE_CELLS = 200, 130
 _PAIR = re.compile(r"\(\s*([-+.\deE]{1,40})\s*,\s*([-+.\deE]{1,40})\s*\)")  # (re,im), from C++ and Fortran
 _LOOSE_SIGN = re.compile(r"(?<=[\d.]) {1,4}([+-]) {1,4}(?=[\d.ij-])")  # 1 + 2i, from MATLAB's display
 _PART = re.compile(r"(?<![a-z])(?:(i|re|real|inphase)|q|im|imag|imaginary|quadrature)(?![a-z])")
+_POLAR = re.compile(r"(?<!in)phase|^mag|^(phi|arg|angle)\d|\d(mag|phi|arg|angle)")
 _ROW_NAME = re.compile(r"[^\W\d][\w ]*\d")  # such as I0, which could pass for the number j0
 _CELL_ERROR = re.compile(r"#(N/A|NV|NAME\?|[A-Z/0]{3,8}!|##+[,;\t])")  # as in #DIV/0!
 _COUNTER = re.compile(r"|t|n|no|nr|id|idx|index|row|(sample|snapshot|time|unnamed|sec)[a-z]*0?|t(s|ms|us)")
@@ -115,13 +116,14 @@ def _layout(sample: list[tuple[int, str]], options: ReadOptions) -> _Layout:
             "no_data", "No line is a row of numbers; write them as 1.5+2i, or in I and Q columns."
         )
     width = Counter(len(cells) for _, cells in data).most_common(1)[0][0]
-    while width > 2 and sum(map(bool, data[0][1])) == 1 and len(data) > 1:  # a number as a title
+    while len(data) > 1 and _is_title(data[0][1], width):
         data.pop(0)
     names = [cell for cell in data[0][1] if cell]
     if len(data) > 1 and len(names) > 1 and _counts_up(names):  # pandas numbers its columns
         data.pop(0)
-    above = [split(line.lstrip("#%/ "), separator) for number, line in sample if number < data[0][0]]
-    headers = [cells for cells in above if len(cells) == width]
+    indexed = _counts_up([cells[0] for _, cells in data[:20]])
+    above = [line.lstrip("#%/ ") for number, line in sample if number < data[0][0]]
+    headers = [cells for line in above if (cells := _as_header(line, separator, width, indexed))]
     header = next(
         (cells for cells in reversed(headers) if _iq_columns(cells)), headers[-1] if headers else []
     )
@@ -133,6 +135,28 @@ def _layout(sample: list[tuple[int, str]], options: ReadOptions) -> _Layout:
     return _Layout(separator, mark, data[0][0], width, header, real, imag)
 
 
+def _is_title(cells: list[str], width: int) -> bool:
+    """Though mostly numbers: a lone one, or a word with its values, such as Date,2024,5,31."""
+    if width > 2 and sum(map(bool, cells)) == 1:
+        return True
+    return len(cells) != width and cells[0][:1].isalpha() and not _count_numbers(cells[:1])
+
+
+def _as_header(line: str, separator: str, width: int, indexed: bool) -> list[str]:
+    """Names of I and Q also count with another separator, or with none for the index, as R writes them."""
+    if len(cells := split(line, separator)) == width:
+        return cells
+    for other in SEPARATORS:
+        cells = split(line, other)
+        if width - indexed <= len(cells) <= width and sum(map(bool, map(_part_of, cells))) >= width - 1:
+            return [""] * (width - len(cells)) + cells
+    return []
+
+
+def _part_of(name: str) -> re.Match[str] | None:
+    return _PART.search(plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", name[:100])))
+
+
 def _counts_up(cells: list[str]) -> bool:
     return any(all(cell == str(n) for n, cell in enumerate(cells, start)) for start in (0, 1))
 
@@ -141,9 +165,8 @@ def _iq_columns(header: list[str]) -> tuple[list[int], list[int]] | None:
     """The columns of the real and of the imaginary parts, in the order of their channels."""
     parts: dict[bool, dict[str, int]] = {True: {}, False: {}}
     for column, name in enumerate(header):
-        name = plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", name[:100]))
-        if match := _PART.search(name):
-            channel = key_of(name[: match.start()] + name[match.end() :])
+        if match := _part_of(name):
+            channel = key_of(match.string[: match.start()] + match.string[match.end() :])
             side = parts[bool(match[1])]
             side[channel if channel not in side else f"{channel}{len(side)}"] = column
     if not parts[True] or not parts[False]:
@@ -166,7 +189,7 @@ def _in_order(names: list[str]) -> list[str]:
 def _data_columns(header: list[str], data: list[Row], width: int) -> list[int]:
     """All but the columns that are empty, hold text, or count rows or time."""
     keys = [key_of(name) for name in header]
-    if any(key.startswith(("phase", "mag")) or key.endswith("phase") for key in keys):
+    if any(map(_POLAR.search, keys)):
         raise InputError("bad_table", "The columns are magnitudes and phases; write I and Q, or 1.5+2i.")
     rows = [cells for _, cells in data if len(cells) == width]
     columns = []
