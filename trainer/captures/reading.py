@@ -18,6 +18,7 @@ from trainer.captures.options import ReadOptions
 from trainer.captures.readers.numpy_files import read_npy as read_npy
 from trainer.captures.recordings.cutting import Notes, cut, with_channels
 from trainer.captures.recordings.segments import Note, Recording, Segment, is_one_channel, paired, stack
+from trainer.captures.recordings.shapes import iq_unsettled
 from trainer.captures.recordings.sources import Source, base_name, from_bytes, from_path, together
 from trainer.captures.text import shown
 from trainer.errors import InputError
@@ -168,6 +169,7 @@ def _recordings(sources: Sequence[Source], options: ReadOptions) -> Iterator[Rec
         with _naming(source.name):
             recordings = readers.read(source, options)
         for recording in recordings:
+            recording = _with_iq_joined(recording, options)
             if is_one_channel(recording):
                 channels.append(recording)
                 continue
@@ -175,6 +177,17 @@ def _recordings(sources: Sequence[Source], options: ReadOptions) -> Iterator[Rec
             channels = []
             yield recording
     yield from _joined(channels)
+
+
+def _with_iq_joined(recording: Recording, options: ReadOptions) -> Recording:
+    """A file of two real channels, such as a stereo WAV, is one channel under --iq."""
+    if not options.iq:
+        return recording
+    parts = [
+        paired(part, options.iq) if isinstance(part, Segment) and part.real and part.size == 2 else part
+        for part in recording.parts
+    ]
+    return replace(recording, parts=parts)
 
 
 def _joined(channels: list[Recording]) -> Iterator[Recording]:
@@ -193,14 +206,20 @@ def _stacked(channels: list[Recording]) -> Recording:
         channels = sorted(channels, key=lambda item: re.sub(r"\d+", lambda m: m[0].zfill(20), item.name))
     with _naming(names[0]):
         if len(channels) == 1:
-            raise InputError("one_channel", "It holds one channel; give the files of all channels, in order.")
+            raise InputError(
+                "one_channel",
+                "It holds one channel; give the files of all channels in order, or --axes snapshot,element "
+                "for raw channels that take turns.",
+            )
         return stack(channels)
 
 
 def _parts(recording: Recording, options: ReadOptions) -> Iterator[Reading]:
     for part in recording.parts:
         if isinstance(part, Segment):
-            batches: Iterable[tuple[CaptureSet, Notes]] = cut(_prepared(part, options), options)
+            batches: Iterable[tuple[CaptureSet, Notes]] = cut(
+                _prepared(part, options, lone=len(recording.parts) == 1), options
+            )
         else:
             batches = [(_completed(part, options), {})]
         for captures, notes in batches:
@@ -211,15 +230,18 @@ def _in_our_sign(captures: CaptureSet, options: ReadOptions) -> CaptureSet:
     return _transformed(captures, np.conj) if options.conjugate else captures
 
 
-def _prepared(segment: Segment, options: ReadOptions) -> Segment:
+def _prepared(segment: Segment, options: ReadOptions, lone: bool) -> Segment:
     if options.iq and segment.real:
         segment = paired(segment, options.iq)
+    if segment.real and segment.size == 2 * (options.expected_channels or 0):
+        raise iq_unsettled(segment.size)
     if order := _channel_order(segment.size, options):
         segment = with_channels(segment, order)
     center_hz = segment.center_hz if options.center_hz is None else options.center_hz
-    return replace(
-        segment, sample_rate_hz=options.sample_rate_hz or segment.sample_rate_hz, center_hz=center_hz
-    )
+    rate = options.sample_rate_hz or segment.sample_rate_hz
+    # A lone segment starts at 0. Of several, such as pages, nothing says how far apart they lie.
+    time_s = 0.0 if segment.time_s is None and lone and rate else segment.time_s
+    return replace(segment, sample_rate_hz=rate, center_hz=center_hz, time_s=time_s)
 
 
 def _completed(captures: CaptureSet, options: ReadOptions) -> CaptureSet:

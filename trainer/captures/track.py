@@ -21,10 +21,13 @@ LONGEST_GAP_S = 10.0  # or five usual steps, if that is longer
 POSITION_DEG = 5.0  # captures within one such sector are held out together
 _EQUATOR_M, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3  # WGS 84
 
-_TIMES = ("time", "timestamp", "datetime", "t", "unixtime", "epoch", "gpstime", "utc", "seconds")
+_TIMES = (
+    *("time", "timestamp", "datetime", "t", "seconds"),
+    *("unixtime", "unixtimestamp", "epoch", "gpstime", "utc", "utctime"),
+)
 _COLUMNS = {
     "time": tuple(name + unit for name in _TIMES for unit in ("", "s", "ms", "utc", "iso")),
-    "date": ("date", "dateutc"),
+    "date": ("date", "dateutc", "utcdate"),
     "latitude": tuple(name + unit for name in ("lat", "latitude") for unit in ("", "deg", "degrees")),
     "longitude": tuple(
         name + unit for name in ("lon", "lng", "long", "longitude") for unit in ("", "deg", "degrees")
@@ -114,7 +117,11 @@ def label_by_track(reading: Reading, track: Track, heading_deg: float) -> tuple[
 
 def _times(reading: Reading) -> np.ndarray:
     if reading.captures.time_s is None or not np.isfinite(reading.captures.time_s).all():
-        raise InputError("needs_time", "The captures have no times; give --sample-rate-hz and --start-time.")
+        raise InputError(
+            "needs_time",
+            "The captures have no times; give --sample-rate-hz and, if the file holds no date, --start-time, "
+            "or save pages with a time_s for each.",
+        )
     return reading.captures.time_s
 
 

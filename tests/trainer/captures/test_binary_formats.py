@@ -298,3 +298,20 @@ def test_the_content_outranks_a_wrong_suffix():
 def test_no_array_size_is_needed_for_plain_shapes(tmp_path):
     np.save(tmp_path / "a.npy", Z.T)
     holds(read_captures([tmp_path / "a.npy"], ReadOptions()), R)
+
+
+@pytest.mark.parametrize("table", [np.ones((3, 4)), snapshots(-50, n=20)], ids=["positions", "steering"])
+def test_a_smaller_table_is_not_taken_for_the_samples(table):
+    data = saved(scipy.io.savemat, {"raw": interleaved(Z), "table": table})
+    with pytest.raises(InputError, match=r"raw.*--variable"):
+        read("a.mat", data)
+    holds(read("a.mat", data, variable="raw"), R)
+
+
+def test_i_and_q_in_one_wav_or_in_one_for_each_element():
+    def wav(z):
+        return saved(soundfile.write, interleaved(z), 48000, "DOUBLE", format="WAV")
+
+    holds(upload({f"rx{m}.wav": wav(Z[m : m + 1]) for m in range(4)}, iq="pairs").captures, R)
+    with pytest.raises(InputError, match="--iq pairs"):
+        read("a.wav", wav(Z))

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
+from tests.trainer.captures.recorded import saved, sigmf_pair, snapshots, upload
 from trainer.captures.checks import capture_set
 from trainer.captures.reading import Reading
 from trainer.captures.times import parse_time
-from trainer.captures.track import label_by_track, parse_site, read_track
+from trainer.captures.track import Track, label_by_track, parse_site, read_track
 from trainer.errors import InputError
 
 NOON = 1_717_156_800  # 2024-05-31T12:00:00Z
@@ -77,3 +78,34 @@ def test_clocks_that_do_not_meet_show_both_spans(label):
 def test_bad_rows_are_named(label):
     with pytest.raises(InputError, match=r"line 3 has '91'.*line 4 .*no fix.*line 5 has 'soon'"):
         label("time,lat,lon\n0,1,10\n1,91,10\n2,0,0\nsoon,1,10\n", [0])
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        (
+            "# time in UTC, lat and lon in degrees\ntime,lat,lon\n# fix lost, restarted, ok",
+            "2024-05-31T{},0,11",
+        ),
+        ("time lat lon", "2024-05-31 {} 0 11"),
+        ("date time lat lon", "2024-05-31 {} 0 11"),
+        ("UTC DATE,UTC TIME,LATITUDE,LONGITUDE", "2024/05/31,{},0,11"),
+    ],
+)
+def test_ways_of_writing_a_track(label, header, row):
+    captures, _ = label("\n".join([header, row.format("12:00:00"), row.format("12:00:02")]), [NOON + 1])
+    assert captures.angle_deg == pytest.approx([-90])
+
+
+def test_captures_get_no_time_that_the_file_leaves_open():
+    z = snapshots()
+    dated = [{"core:sample_start": 0, "core:datetime": "2024-05-31T12:00:00Z"}]
+    for reading in (
+        upload({"pages.npy": saved(np.save, [z, z, z])}, sample_rate_hz=64),
+        upload(sigmf_pair(z, captures=dated), n_snapshots=16),
+        upload(sigmf_pair(z, captures=[*dated, {"core:sample_start": 32}]), sample_rate_hz=64),
+    ):
+        with pytest.raises(InputError, match="no times"):
+            label_by_track(reading, Track(np.array([0, 2.0 * NOON]), np.full((2, 2), 100.0)), 0)
+    timed = upload(sigmf_pair(z, captures=dated), n_snapshots=32, sample_rate_hz=16)
+    assert (timed.captures.time_s - NOON).tolist() == [1, 3]

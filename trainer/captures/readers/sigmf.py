@@ -148,7 +148,8 @@ def _segments(data: Source, meta: _Metadata) -> Iterator[Segment]:
         if capture.datetime:
             clock_s, clock_index = _unix_time(capture.datetime), index
         center_hz = center_hz if capture.frequency is None else capture.frequency
-        time_s = clock_s + (index - clock_index) / rate if rate else clock_s or None
+        dated_s = clock_s if capture.datetime else None
+        time_s = clock_s + (index - clock_index) / rate if rate else dated_s
         segment = interleaved(data.part(start, stop - start), about.datatype, about.num_channels)
         yield replace(segment, sample_rate_hz=rate, center_hz=center_hz, time_s=time_s)
 

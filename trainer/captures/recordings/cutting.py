@@ -41,9 +41,9 @@ def cut(segment: Segment, options: ReadOptions) -> Iterator[tuple[CaptureSet, No
         if first + n == count and left_over and options.n_snapshots:
             text = f"The last {left_over} samples do not fill a capture and were left out."
             notes.setdefault(n - 1, []).append(Note("left_over", text))
-        time_s: float | np.ndarray | None = segment.time_s
-        if segment.sample_rate_hz:
-            time_s = (segment.time_s or 0) + (first + np.arange(n) + 0.5) * length / segment.sample_rate_hz
+        time_s: float | np.ndarray | None = segment.time_s if count == 1 else None
+        if segment.sample_rate_hz and segment.time_s is not None:
+            time_s = segment.time_s + (first + np.arange(n) + 0.5) * length / segment.sample_rate_hz
         yield (
             capture_set(
                 covariance,

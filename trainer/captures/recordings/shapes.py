@@ -213,9 +213,13 @@ def _with_iq(segment: Segment, options: ReadOptions) -> Segment:
     for order, other in (("pairs", "halves"), ("halves", "pairs")):
         if improper[order] < 0.5 * improper[other]:
             return paired(segment, order)
-    raise InputError(
+    raise iq_unsettled(segment.size)
+
+
+def iq_unsettled(size: int) -> InputError:
+    return InputError(
         "ambiguous",
-        f"There are {segment.size} real channels for {segment.size // 2} elements; give --iq pairs if they "
+        f"There are {size} real channels for {size // 2} elements; give --iq pairs if they "
         "run I Q I Q, --iq halves if they run I I Q Q, or --channels to pick some.",
     )
 

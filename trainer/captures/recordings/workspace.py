@@ -1,5 +1,6 @@
 """Finds the data, and what is said about it, among the named variables of an npz, MATLAB or JSON file."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -88,21 +89,37 @@ def _choose(variables: Mapping[str, Variable], options: ReadOptions) -> str:
 
     reserved = {key_of(field) for field in _FIELDS}
     names = [name for name, item in numeric.items() if max(item.shape, default=0) > 1]
-    names = [name for name in names if _key(name) not in reserved]
+    names = candidates = [name for name in names if _key(name) not in reserved]
     for preferred in (
-        lambda item: sum(length > 1 for length in item.shape) > 1,
+        _is_matrix,
         lambda item: item.kind == "c",
         lambda item: options.expected_channels in item.shape,
     ):
         names = [name for name in names if preferred(numeric[name])] or names
     if not names:
         raise InputError("no_data", "The file holds no numeric array; save covariance or snapshots in it.")
+    if len(names) == 1:
+        names = names + [name for name in candidates if _rivals(numeric[name], numeric[names[0]], options)]
     if len(names) > 1:
         choices = _listed({name: numeric[name] for name in names})
         raise InputError(
             "ambiguous", f"Several arrays could be the data ({choices}); name one with --variable."
         )
     return names[0]
+
+
+def _is_matrix(variable: Variable) -> bool:
+    return sum(length > 1 for length in variable.shape) > 1
+
+
+def _rivals(other: Variable, chosen: Variable, options: ReadOptions) -> bool:
+    """Whether `chosen` may be only the positions or a steering table, beside the samples in `other`."""
+    if math.prod(other.shape) <= math.prod(chosen.shape):
+        return False
+    if not _is_matrix(other):
+        return other.kind == "c" and chosen.kind != "c"
+    size = options.expected_channels
+    return size is None or size in other.shape or (other.kind != "c" and 2 * size in other.shape)
 
 
 def _listed(variables: Mapping[str, Variable]) -> str:
