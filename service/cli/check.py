@@ -1,7 +1,8 @@
 """`feddoa check`."""
 
 import json
-from dataclasses import asdict
+import re
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -14,7 +15,7 @@ from trainer.captures.capture_set import CaptureSet
 from trainer.captures.flags import reading_flags
 from trainer.captures.options import ReadOptions
 from trainer.captures.reading import read_recordings
-from trainer.estimation.diagnosis import examine
+from trainer.estimation.diagnosis import Finding, examine
 
 
 @reading_flags()
@@ -30,7 +31,7 @@ def check(
     """Say what is wrong with an array or its labels. Exits with 1 if something is."""
     reading = read_recordings(data, sized(options, array) if array else options)
     parsed = resolved(array or f"ula:{reading.captures.size}", reading, options)
-    findings = examine(reading, parsed)
+    findings = [_beside_flags(finding, options) for finding in examine(reading, parsed)]
     n_faults = sum(finding.fault for finding in findings)
     if as_json:
         about = {"n_captures": len(reading.captures), "array": parsed.spec}
@@ -43,6 +44,17 @@ def check(
             print("All is in order.")
     if n_faults:
         raise typer.Exit(1)
+
+
+def _beside_flags(finding: Finding, options: ReadOptions) -> Finding:
+    """A finding speaks of the captures as they were read, but its flags will apply to the files."""
+    message = finding.message
+    if options.conjugate:
+        message = re.sub("give --conjugate[^.]*", "leave out --conjugate", message)
+    if (order := options.channel_order) and (advice := re.search(r"(?<=--channels )[\d,]+", message)):
+        channels = ",".join(str(order[int(at)]) for at in advice[0].split(","))
+        message = message[: advice.start()] + channels + message[advice.end() :]
+    return replace(finding, message=message)
 
 
 def _summary(captures: CaptureSet, array: Array, assumed: bool) -> str:

@@ -47,6 +47,12 @@ def pack(
         reading = started_at(reading, start_time)
     captures = reading.captures
     require_sound(captures)
+    if not captures.covariance.imag.any():
+        advice = "if the channels are I and Q, give --array or --iq"
+        print(
+            f"Warning: All {captures.size} channels are real, so left and right look alike; {advice}.",
+            file=sys.stderr,
+        )
     if beacon is not None:
         captures, remarks = label_by_track(reading, beacon, options.heading_deg or 0)
         for remark in remarks:

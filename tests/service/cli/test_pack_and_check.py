@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.commands import feddoa
-from tests.trainer.captures.recorded import angles, covariance, snapshots
+from tests.trainer.captures.recorded import angles, covariance, interleaved, snapshots
 from trainer.captures.reading import read_captures
 
 ANGLES = [-40, -15, 5, 20, 45]
@@ -87,3 +87,13 @@ def test_check_names_snapshots_passed_as_covariances(tmp_path, n):
     done = feddoa("check", tmp_path / "set.npz")
     assert done.status == 1
     assert "snapshots" in (done.out + done.err).replace(str(tmp_path), "")
+
+
+def test_advice_allows_for_the_flags_that_were_given(folder):
+    wide = folder(change=lambda z: z[[0, 1, 0, 2, 3]])
+    assert "--channels 2,1,3,4." in feddoa("check", wide, "--channels=1,2,3,4").out
+    assert "leave out --conjugate." in feddoa("check", folder(), "--conjugate").out
+
+
+def test_pack_says_when_i_and_q_were_left_apart(folder, tmp_path):
+    assert "--iq" in feddoa("pack", folder(change=interleaved), tmp_path / "set.npz").err

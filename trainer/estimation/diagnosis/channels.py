@@ -39,7 +39,7 @@ def check_channels(captures: CaptureSet) -> tuple[list[Finding], CaptureSet | No
         )
         return [Finding("noise_only", f"The captures hold noise alone, with no source; {advice}.")], None
     if not matrices.imag.any() and np.ptp(coherence.real) > 1e-6:  # a noiseless source at 0° is rightly real
-        advice = "so left and right look alike; save complex values"
+        advice = "so left and right look alike; save complex values, or give --iq for channels of I and Q"
         return [Finding("real_only", f"The covariances have no imaginary part, {advice}.")], None
     if few:
         return few, None
