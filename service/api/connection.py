@@ -1,6 +1,7 @@
 """uvicorn's HTTP connection, with a limit on a request's head, errors in JSON, and one write for an answer."""
 
 import asyncio
+import select
 from typing import Any
 
 import msgspec
@@ -8,6 +9,7 @@ from uvicorn.protocols.http.flow_control import HIGH_WATER_LIMIT
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 MAX_HEAD_BYTES = 1 << 18
+CLOSE_AGAIN_S = 1.0
 
 
 class _PairedWrites:
@@ -29,7 +31,23 @@ class _PairedWrites:
 
     def close(self) -> None:
         self._flush()
-        self._transport.close()
+        if not self._is_sending_over_tls():
+            self._transport.close()
+            return
+        # TLS drops what is unsent 30 s after a close, and a slow link needs longer for a large answer.
+        self._transport.pause_reading()
+        self.is_closing = lambda: True
+        self._loop.call_later(CLOSE_AGAIN_S, self.close)
+
+    def _is_sending_over_tls(self) -> bool:
+        """The socket tells: a TLS transport does not count the bytes that it has already encrypted."""
+        if self._transport.is_closing() or self._transport.get_extra_info("sslcontext") is None:
+            return False
+        if (sock := self._transport.get_extra_info("socket")) is None or sock.fileno() < 0:
+            return False
+        room = select.poll()
+        room.register(sock.fileno(), select.POLLOUT)
+        return not room.poll(0)
 
     def _flush(self, body: bytes = b"") -> None:
         head, self._head = self._head, None

@@ -1,13 +1,14 @@
 """Starting, stopping, several workers, TLS, a full disk, and a database that goes away."""
 
+import asyncio
 import os
 import resource
-import shutil
 import socket
 import ssl
 import stat
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
@@ -15,10 +16,16 @@ import numpy as np
 import psutil
 import pytest
 import sqlalchemy as sa
+import uvicorn
+import uvloop
+from fastapi import Response
 from prometheus_client.parser import text_string_to_metric_families
+from uvicorn.server import ServerState
 
+from service.api.connection import BoundedHttp
 from service.store.database import parse_url
 from tests.servers import new_database, running_server, wait_until
+from tests.service.api.certificates import self_signed
 from tests.service.api.devices import STATE, Device, bearer, enrolled, start_bare_run
 from tests.service.api.test_models import ask, is_right
 from tests.service.reports import update
@@ -88,15 +95,40 @@ def test_several_workers_share_their_metrics_and_end_with_their_parent(tmp_path)
         wait_until(lambda: have_ended(family))
 
 
-@pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
 def test_tls(tmp_path):
-    cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
-    request = ["req", "-x509", "-nodes", "-newkey", "rsa:2048", "-subj", "/CN=test"]
-    request += ["-addext", "subjectAltName=IP:127.0.0.1"]
-    subprocess.run(["openssl", *request, "-out", cert, "-keyout", key], check=True, capture_output=True)
+    cert, key = self_signed(tmp_path)
     trust = ssl.create_default_context(cafile=cert)
     with running_server(tmp_path, args=["--tls-cert", cert, "--tls-key", key], verify=trust) as server:
         assert server.url.startswith("https://") and enrolled(server).ask().status_code == 200
+
+
+@pytest.mark.parametrize("connection", ["close", "keep-alive"])
+def test_a_slow_reader_gets_all_of_a_large_answer_under_tls(tmp_path, connection):
+    cert, key = self_signed(tmp_path)
+    content = bytes(16 << 20)
+    options = {"ssl_certfile": cert, "ssl_keyfile": key, "timeout_keep_alive": 0, "log_config": None}
+    config = uvicorn.Config(Response(content), ws="none", **options)
+    config.load()
+
+    def download(port):
+        trust, headers = ssl.create_default_context(cafile=cert), {"Connection": connection}
+        with httpx.stream(
+            "GET", f"https://127.0.0.1:{port}", headers=headers, verify=trust, trust_env=False, timeout=120
+        ) as answer:
+            time.sleep(0.3)  # past both of the server's timeouts, which are shortened here
+            return answer.read()
+
+    async def serve():
+        async with await asyncio.get_running_loop().create_server(
+            lambda: BoundedHttp(config, ServerState(), {}),
+            "127.0.0.1",
+            0,
+            ssl=config.ssl,
+            ssl_shutdown_timeout=0.05,
+        ) as listener:
+            return await asyncio.to_thread(download, listener.sockets[0].getsockname()[1])
+
+    assert len(uvloop.run(serve())) == len(content)
 
 
 def test_a_start_that_cannot_work_says_why_in_one_line(tmp_path):
