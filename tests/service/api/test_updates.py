@@ -52,6 +52,20 @@ def test_a_bad_update_is_refused_the_admin_sees_why_and_the_round_goes_on(coordi
     assert bad.shown()["status"] == "online"
 
 
+def test_an_update_that_has_a_receipt_is_aggregated_however_its_header_is_spelled(coordinator):
+    device = enrolled(coordinator)
+    run_id = start_bare_run(coordinator, [device])
+    body = update(STATE | {"w": STATE["w"] + 1})
+    end = 8 + int.from_bytes(body[:8], "little")
+    header = json.loads(body[8:end])
+    header["w"] = [header["w"][field] for field in ("dtype", "shape", "data_offsets")]
+    text = json.dumps(header).encode()
+    assert device.post(device.task(), len(text).to_bytes(8, "little") + text + body[end:]).is_success
+    route = f"/admin/runs/{run_id}"
+    wait_until(lambda: (run := coordinator.get(route))["rounds_completed"] or run["finished_at"])
+    assert coordinator.get(route)["status"] == "running"
+
+
 def test_a_declined_task_is_shown_as_one_line(coordinator):
     device = enrolled(coordinator)
     run_id = start_bare_run(coordinator, [device])
