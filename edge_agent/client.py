@@ -3,8 +3,11 @@
 import logging
 import random
 import ssl
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 from time import monotonic, sleep
+from typing import TypeVar
 
 import msgspec
 import numpy as np
@@ -15,6 +18,8 @@ from trainer.federation import messages
 from trainer.federation.messages import Calibration, Decline, Enrollment, Presence, Receipt, Task, Work
 from trainer.federation.state import State
 from trainer.federation.weights import decode_state
+
+T = TypeVar("T")
 
 log = logging.getLogger(__name__)
 
@@ -55,38 +60,40 @@ class Coordinator:
 
     def enroll(self, name: str, enroll_token: str) -> None:
         enrollment = Enrollment(name, messages.hash_token(self._token))
-        self._request("POST", "enroll", messages.encode(enrollment), token=enroll_token)
+        self._request("POST", "enroll", bytes, messages.encode(enrollment), token=enroll_token)
 
     def work(self, presence: Presence) -> Work:
-        return messages.decode(self._request("POST", "work", messages.encode(presence), answer=JSON), Work)
+        read = partial(messages.decode, kind=Work)
+        return self._request("POST", "work", read, messages.encode(presence), answer=JSON)
 
     def state(self, task: Task) -> State:
-        return decode_state(self._request("GET", f"{_route(task)}/state"))
+        return self._request("GET", f"{_route(task)}/state", decode_state)
 
     def post_update(self, run: int, number: int, body: bytes) -> Receipt:
         route = f"runs/{run}/rounds/{number}/update"
-        return messages.decode(self._request("PUT", route, body, BINARY, answer=JSON), Receipt)
+        return self._request("PUT", route, partial(messages.decode, kind=Receipt), body, BINARY, answer=JSON)
 
     def onnx(self, model: str) -> bytes:
-        return self._request("GET", f"{_model_route(model)}/onnx")
+        return self._request("GET", f"{_model_route(model)}/onnx", bytes)
 
     def post_calibration(self, task: Task, calibration: np.ndarray) -> None:
         body = messages.encode(Calibration(messages.to_gains(calibration)))
-        self._request("PUT", f"{_route(task)}/calibration", body)
+        self._request("PUT", f"{_route(task)}/calibration", bytes, body)
 
     def decline(self, task: Task, detail: str) -> None:
-        self._request("POST", f"{_route(task)}/decline", messages.encode(Decline(detail[:2000])))
+        self._request("POST", f"{_route(task)}/decline", bytes, messages.encode(Decline(detail[:2000])))
 
     def _request(
         self,
         method: str,
         route: str,
+        read: Callable[[bytes], T],
         body: bytes = b"",
         body_type: str = JSON,
         *,
         token: str | None = None,
         answer: str = "application/",
-    ) -> bytes:
+    ) -> T:
         headers = {"Authorization": f"Bearer {token or self._token}", "Content-Type": body_type}
         delays, logged_at = backoff(), None
         while True:
@@ -99,11 +106,16 @@ class Coordinator:
                 if response.status == 204 or (
                     response.status == 200 and response.headers.get("content-type", "").startswith(answer)
                 ):
-                    self._answered = True
-                    if logged_at is not None:
-                        log.info("The coordinator answers.")
-                    return response.data
-                trouble, at_least_s = self._answer_trouble(response), _retry_after_s(response)
+                    # A link that is cut within the headers leaves what looks like an answer with no body.
+                    with suppress(InputError):
+                        content = read(response.data)
+                        self._answered = True
+                        if logged_at is not None:
+                            log.info("The coordinator answers.")
+                        return content
+                    trouble, at_least_s = "its answer is cut short or garbled", 0.0
+                else:
+                    trouble, at_least_s = self._answer_trouble(response), _retry_after_s(response)
             if logged_at is None or monotonic() > logged_at + LOG_EVERY_S:
                 log.warning("No service from %s (%s); trying until there is.", self.server, trouble)
                 logged_at = monotonic()

@@ -4,9 +4,11 @@ import socket
 import ssl
 import urllib.request
 from collections.abc import Callable, Iterator
+from typing import Any
 from urllib.parse import unquote, urlsplit
 
 import urllib3
+from urllib3.connection import HTTPSConnection
 
 from trainer.errors import InputError
 from trainer.federation.link import is_loopback
@@ -17,7 +19,20 @@ LinkError = urllib3.exceptions.HTTPError
 Send = Callable[[str, str, dict[str, str], bytes], Answer]
 
 # Each piece of a body must leave within the timeout, so a link of 3 kB/s is fast enough.
-TIMEOUT_S, PIECE_BYTES = MAX_WAIT_S + 30, 1 << 18
+TIMEOUT_S, PIECE_BYTES = MAX_WAIT_S + 30, 1 << 17
+
+
+class _TlsConnection(HTTPSConnection):
+    def send(self, data: Any) -> None:
+        try:
+            super().send(data)
+        except ssl.SSLEOFError as error:
+            # A proxy may answer early and hang up. urllib3 reads that answer only after a broken pipe.
+            raise BrokenPipeError(*error.args) from None
+
+
+class _TlsPool(urllib3.HTTPSConnectionPool):
+    ConnectionCls = _TlsConnection
 
 
 def open_link(server: str, trusted: ssl.SSLContext) -> Send:
@@ -25,11 +40,18 @@ def open_link(server: str, trusted: ssl.SSLContext) -> Send:
     options = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
     if hasattr(socket, "TCP_SYNCNT"):  # give up on a silent host in seconds, to find it soon once it is back
         options.append((socket.IPPROTO_TCP, socket.TCP_SYNCNT, 3))
+    if hasattr(socket, "TCP_NOTSENT_LOWAT"):  # or the wait for the answer starts with the body still queued
+        options.append((socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, PIECE_BYTES))
     pools = _pools(server, ssl_context=trusted, socket_options=options, timeout=TIMEOUT_S, retries=False)
+    pools.pool_classes_by_scheme = pools.pool_classes_by_scheme | {"https": _TlsPool}
 
     def send(method: str, route: str, headers: dict[str, str], body: bytes) -> Answer:
         headers = headers | {"Content-Length": str(len(body))}
-        return pools.urlopen(method, f"{server}/{route}", redirect=False, headers=headers, body=_pieces(body))
+        url = f"{server}/{route}"
+        try:
+            return pools.urlopen(method, url, redirect=False, headers=headers, body=_pieces(body))
+        except (ValueError, OverflowError, MemoryError) as error:  # an answer that states an absurd length
+            raise LinkError from error
 
     return send
 

@@ -3,6 +3,8 @@
 import base64
 import json
 import os
+import socket
+import ssl
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import islice
@@ -11,6 +13,8 @@ import pytest
 
 from edge_agent import client
 from edge_agent.client import Coordinator, Refused, backoff
+from edge_agent.link import TIMEOUT_S, LinkError, open_link
+from tests.service.api.certificates import self_signed
 from trainer.errors import InputError
 from trainer.federation.link import check_server, trust
 from trainer.federation.messages import Presence, Work
@@ -27,16 +31,24 @@ def error(status, code, **headers):
 
 
 class Scripted(BaseHTTPRequestHandler):
+    disable_nagle_algorithm = True
+
     def do_POST(self):
         self.server.requests.append((self.path, self.rfile.read(int(self.headers["Content-Length"]))))
         self.server.logins.append(self.headers["Proxy-Authorization"])
-        if (answer := self.server.answers.pop(0)) is not HANG_UP:
+        if isinstance(answer := self.server.answers.pop(0), bytes):
+            self.wfile.write(answer)
+        elif answer is not HANG_UP:
             status, headers, body = answer
             self.send_response(status)
             for name, value in ({"Content-Length": len(body)} | headers).items():
                 self.send_header(name, value)
             self.end_headers()
             self.wfile.write(body)
+
+    def do_PUT(self):
+        """As a proxy refuses a large body: unread."""
+        self.send_error(413)
 
     def log_message(self, *_):
         pass
@@ -64,6 +76,41 @@ def test_a_request_is_repeated_through_faults_that_may_pass(link, caplog):
     assert ask(link.url) == Work(run_ended="completed")
     assert len(link.requests) == 5 and len(set(link.requests)) == 1
     assert caplog.text.count("No service") == 1 and "secret-token" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [b"", b'\r\n{"run_', b"Content-Length: %d\r\n\r\n" % 10**18, b"Content-Length: %d\r\n\r\n" % 10**30,
+     b"Transfer-Encoding: chunked\r\n\r\n-5\r\n"],
+)  # fmt: skip
+def test_a_cut_or_garbled_answer_is_asked_for_again(link, rest):
+    link.answers += [b"HTTP/1.1 200 OK\r\nContent-Type: application/json\r\n" + rest, ENDED]
+    assert ask(link.url) == Work(run_ended="completed")
+
+
+def test_an_early_answer_is_heard_under_tls(tmp_path, monkeypatch):
+    cert, key = self_signed(tmp_path)
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(cert, key)
+    monkeypatch.setattr(client, "sleep", lambda _: pytest.fail("the request is repeated"))
+    with ThreadingHTTPServer(("127.0.0.1", 0), Scripted) as proxy:
+        proxy.socket = tls.wrap_socket(proxy.socket, server_side=True)
+        threading.Thread(target=proxy.handle_request, daemon=True).start()
+        coordinator = Coordinator(f"https://127.0.0.1:{proxy.server_port}", "token", trust(cert), True)
+        with pytest.raises(Refused, match="raise its limit"):
+            coordinator.post_update(1, 1, bytes(32 << 20))
+
+
+@pytest.mark.skipif(not hasattr(socket, "TCP_NOTSENT_LOWAT"), reason="this system cannot bound the queue")
+def test_no_more_is_queued_than_a_slow_uplink_sends_within_the_timeout(monkeypatch):
+    monkeypatch.setattr("edge_agent.link.TIMEOUT_S", 0.2)
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        send = open_link(f"http://127.0.0.1:{listener.getsockname()[1]}", trust(None))
+        with pytest.raises(LinkError):
+            send("PUT", "update", {}, bytes(4 << 20))
+        with listener.accept()[0] as connection, connection.makefile("rb") as queued:
+            assert len(queued.read()) < 3000 * TIMEOUT_S
 
 
 def test_retry_after_is_kept(link):
