@@ -1,6 +1,5 @@
 """What a worker holds for its routes, and who may call them."""
 
-import asyncio
 import hmac
 from dataclasses import dataclass
 from typing import Annotated
@@ -39,7 +38,7 @@ class Context:
     async def catch_up(self) -> None:
         """Before an admin hears of a change, this worker acts on it. The others follow the revision."""
         self.waiting_room.notify()
-        await asyncio.to_thread(self.models.refresh)
+        await self.models.refresh_now()
 
 
 def context_of(request: Request) -> Context:

@@ -18,7 +18,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from service.store import models as stored
-from service.store.database import Database, DatabaseAway
+from service.store.database import CALL_TIMEOUT_S, Database, DatabaseAway, within
 from service.store.devices import find_revoked
 from service.store.revision import read_revision
 from trainer.captures.capture_set import CaptureSet
@@ -86,9 +86,16 @@ class LoadedModels:
         except Exception:
             logger.exception("Could not refresh the loaded models")
 
+    async def refresh_now(self) -> None:
+        """Like `refresh`, for a request."""
+        with contextlib.suppress(DatabaseAway):
+            await within(CALL_TIMEOUT_S, asyncio.to_thread(self.refresh))
+
     async def find(self, name: str, version: int | None = None) -> LoadedModel:
         """That version, or else the live one."""
-        loaded = self._held(name, version) or await self._in_thread(self._catch_up, name, version)
+        loaded = self._held(name, version) or await within(
+            CALL_TIMEOUT_S, self._in_thread(self._catch_up, name, version)
+        )
         if loaded is not None:
             loaded.used_at = time.monotonic()
             return loaded

@@ -145,13 +145,13 @@ class Database:
                 raise DatabaseAway
             return function(self, *args)
 
-        return await _within(
+        return await within(
             CALL_TIMEOUT_S, asyncio.get_running_loop().run_in_executor(self._threads, in_turn)
         )
 
     async def probe(self, function: Callable[..., T]) -> T:
         """Like `call`, but past the queue and impatient: a rush of updates is no outage, and a hang is one."""
-        return await _within(
+        return await within(
             PROBE_TIMEOUT_S, asyncio.get_running_loop().run_in_executor(self._probes, function, self)
         )
 
@@ -197,7 +197,8 @@ class Database:
         return away
 
 
-async def _within(timeout_s: float, answer: Awaitable[T]) -> T:
+async def within(timeout_s: float, answer: Awaitable[T]) -> T:
+    """A database that hangs holds its thread, and must not hold the request."""
     try:
         async with asyncio.timeout(timeout_s):
             return await answer

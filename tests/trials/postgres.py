@@ -5,9 +5,10 @@ import shutil
 import socket
 import subprocess
 import tempfile
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import psutil
 import pytest
 
 
@@ -31,6 +32,19 @@ class Postgres:
     def kill(self):
         """With no checkpoint, so that the next start recovers as from a crash."""
         self._run("pg_ctl", "stop", "--wait", "--mode=immediate")
+
+    @contextmanager
+    def hanging(self):
+        """Its sockets stay open, and nothing answers."""
+        first = psutil.Process(int(Path(self._folder, "data", "postmaster.pid").read_text().split()[0]))
+        with ExitStack() as stack:
+            stack.callback(first.resume)
+            first.suspend()
+            for child in first.children():
+                with suppress(psutil.NoSuchProcess):
+                    child.suspend()
+                    stack.callback(child.resume)
+            yield
 
     def _run(self, program, *arguments):
         command = [self._programs / program, *arguments, f"--pgdata={self._folder}/data"]
