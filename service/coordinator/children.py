@@ -18,7 +18,7 @@ from trainer.errors import InputError
 from trainer.federation.aggregation import Update, aggregate
 from trainer.federation.messages import Report, read_report
 from trainer.federation.recipe import Recipe
-from trainer.federation.weights import decode_state, encode_state, view_state
+from trainer.federation.weights import encode_state, view_state
 
 TIMEOUT_S = 900.0
 _TORCH_PROCESSES = 2
@@ -98,13 +98,6 @@ def _connect(url: str) -> Database:
     return Database(url)
 
 
-def _tensors_of(update: bytes) -> dict[str, np.ndarray]:
-    try:
-        return view_state(update)
-    except TypeError:  # safetensors takes other spellings of a header too, so such an update has its receipt
-        return decode_state(update)
-
-
 def _aggregate(url: str, recipe: Recipe, run_id: int, number: int) -> Aggregate:
     """Runs in the pool, and reads the updates one at a time, so that the server never holds them."""
     reports: dict[str, Report] = {}
@@ -122,7 +115,7 @@ def _aggregate(url: str, recipe: Recipe, run_id: int, number: int) -> Aggregate:
                     raise Overtaken
                 reports[device] = read_report(body)
                 sizes.append(len(body))
-                yield Update(device, n_captures, _tensors_of(body))
+                yield Update(device, n_captures, view_state(body))
 
         n_members = len(runs.list_members(connection, run_id))
         state = aggregate(recipe, view_state(stored.weights), counts, updates(), n_members)

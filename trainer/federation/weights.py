@@ -42,14 +42,17 @@ def decode_state(data: bytes) -> dict[str, np.ndarray]:
 
 
 def view_state(data: bytes) -> dict[str, np.ndarray]:
-    """Like `decode_state`, for a file that has passed it before: nothing is copied, and nothing can be changed."""
+    """Like `decode_state`, for a file that has passed it before. The tensors are views, and must not be changed."""
     start = 8 + _header_size(data)
-    entries = msgspec.json.decode(data[8:start])
-    entries.pop("__metadata__", None)
-    return {
-        name: np.ndarray(entry["shape"], _DTYPES[entry["dtype"]], data, start + entry["data_offsets"][0])
-        for name, entry in sorted(entries.items())
-    }
+    try:
+        entries = msgspec.json.decode(data[8:start])
+        entries.pop("__metadata__", None)
+        return {
+            name: np.ndarray(entry["shape"], _DTYPES[entry["dtype"]], data, start + entry["data_offsets"][0])
+            for name, entry in sorted(entries.items())
+        }
+    except (TypeError, ValueError):  # safetensors also takes headers that it would not write
+        return decode_state(data)
 
 
 def read_metadata(data: bytes) -> dict[str, str]:
