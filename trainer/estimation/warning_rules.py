@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from trainer.arrays.columns import Column, as_index, lone, maximum, rows_where
+from trainer.arrays.columns import Column, among, as_index, lone, maximum, replaced, rows_where
 from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
 from trainer.captures.bands import BAND_RATIO
 from trainer.captures.capture_set import CaptureSet
@@ -106,7 +106,8 @@ def _of_the_fit(method: Method, captures: CaptureSet, located: Located) -> Rule:
     outside = at_edge & (misfit > min(method.usual_misfit, 0.01))
     is_cnn = method.model is not None and method.model.response is None
     if located.angles_deg.shape[1] == 1 and not is_cnn and len(rows_where(peak_at_edge)):
-        outside = outside | (peak_at_edge & _rises_past_the_edge(method, lone(captures.covariance), located))
+        rises = _rises_past_the_edge(method, lone(captures.covariance), located, peak_at_edge)
+        outside = outside | replaced(peak_at_edge, peak_at_edge, rises)
     yield (
         rows_where(outside & located.detected),
         "outside_grid",
@@ -114,14 +115,17 @@ def _of_the_fit(method: Method, captures: CaptureSet, located: Located) -> Rule:
     )
 
 
-def _rises_past_the_edge(method: Method, covariance: np.ndarray, located: Located) -> Column:
+def _rises_past_the_edge(method: Method, covariance: np.ndarray, located: Located, chosen: Column) -> Column:
     """Whether the beam's slope puts its top over half a grid step farther out, and by more than chance."""
     response, grid, fit = method.response, method.response.grid, located.fit
-    index = as_index(response.position(located.peak_deg) + 0.5)
+    covariance, peak_deg, gap, variance = (
+        among(column, chosen) for column in (covariance, located.peak_deg, fit.gap, fit.variance)
+    )
+    index = as_index(response.position(peak_deg) + 0.5)
     turn = response.turn_per_deg[index]
     slope = np.vecdot(response.tangents[index], (covariance @ response.unit[index][..., None])[..., 0]).real
-    beyond_deg = np.sign(located.peak_deg - grid.centre_deg) * slope / (fit.gap * turn**2)
-    deviation_deg = np.hypot(np.sqrt(fit.variance / 2) / turn, method.excess_error_deg)
+    beyond_deg = np.sign(peak_deg - grid.centre_deg) * slope / (gap * turn**2)
+    deviation_deg = np.hypot(np.sqrt(variance / 2) / turn, method.excess_error_deg)
     return beyond_deg > maximum(BEYOND_Z * deviation_deg, grid.step_deg / 2)
 
 
