@@ -26,7 +26,7 @@ from service.store.database import Database
 def create_context(settings: Settings, admin_sha256: str) -> Context:
     database = Database(settings.database_url)
     pool = Pool(settings.pool_workers, memory_bytes=settings.pool_memory_bytes)
-    waiting_room = WaitingRoom(database)
+    waiting_room: WaitingRoom = WaitingRoom(database, lambda: postbox.is_busy())
     driver = Driver(database, pool, waiting_room.notify)
     loaded, postbox = LoadedModels(database), Postbox(database, driver.poke)
     return Context(settings, admin_sha256, database, pool, loaded, waiting_room, driver, postbox)

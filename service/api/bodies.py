@@ -68,6 +68,7 @@ async def _chunks(request: Request, limit: int) -> AsyncIterator[bytes]:
         chunk, more = await _receive(request.scope, request.receive, limit, size)
         size += len(chunk)
         yield chunk
+        del chunk  # or each of a thousand uploads would hold one while it waits for the next
 
 
 async def _on_disk(chunks: AsyncIterator[bytes]) -> IO[bytes]:

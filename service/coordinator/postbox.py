@@ -18,6 +18,9 @@ class Postbox:
         self._waiting: dict[int, list[tuple[Post, asyncio.Future[Receipt]]]] = {}  # by run
         self._writers: set[asyncio.Task[None]] = set()
 
+    def is_busy(self) -> bool:
+        return bool(self._waiting)
+
     async def put(self, post: Post) -> Receipt:
         """Returns once the update is on disk."""
         run_id, receipt = post.task.run, asyncio.get_running_loop().create_future()

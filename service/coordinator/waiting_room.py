@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from service.coordinator.access import revoked
+from service.coordinator.turns import Turns
 from service.coordinator.work import Caller, find_work
 from service.store.database import Database, DatabaseAway
 from service.store.revision import read_revision
@@ -15,8 +16,7 @@ from trainer.federation.messages import Work
 
 T = TypeVar("T")
 
-# Between batches, the requests that the last one set off get their turn, which paces a large fleet.
-BATCH = 32
+BATCH = 32  # callers in one look, so that it holds up no request for long
 # How soon another process's changes are noticed. This process's own are noticed at once.
 LOOK_IN_RUN_S, LOOK_IDLE_S = 0.025, 0.25
 
@@ -24,13 +24,14 @@ logger = logging.getLogger(__name__)
 
 
 class WaitingRoom:
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, updates_wait: Callable[[], bool]) -> None:
         self._database = database
         self._loop = asyncio.get_running_loop()
         self._stirred = asyncio.Event()
         self._answers: dict[Caller, asyncio.Future[Work]] = {}
         self._unseen: dict[Caller, None] = {}  # in order: those not looked at since the revision changed
         self._expired: set[Caller] = set()
+        self._turns = Turns(updates_wait)
         self._revision = -1
         self._any_run = False
         self._closed = False
@@ -42,9 +43,14 @@ class WaitingRoom:
         answer = self._answers[caller] = self._loop.create_future()
         self._unseen[caller] = None
         self._stirred.set()
-        timer = self._loop.call_later(caller.presence.wait_s, self._expire, caller)
+        self._turns.end(caller.name)
+        latest = self._loop.time() + caller.presence.wait_s
+        timer = self._loop.call_at(latest, self._expire, caller)
         try:
-            return await answer
+            work = await answer
+            if work.task:
+                await self._turns.take(caller.name, latest)
+            return work
         finally:
             timer.cancel()
             del self._answers[caller]
@@ -62,6 +68,7 @@ class WaitingRoom:
     def close(self) -> None:
         """Send everyone away, so that the server can stop at once."""
         self._closed = True
+        self._turns.add(len(self._answers))
         for caller in self._answers:
             self._answer(caller, Work())
 
