@@ -67,6 +67,10 @@ class Grid:
         """The same direction within half a turn of the grid's centre."""
         return self.centre_deg + wrap_deg(np.asarray(angle_deg)[()] - self.centre_deg)
 
+    def confine(self, angle_deg: np.ndarray) -> np.ndarray:
+        """Wrapped on a circle, and otherwise held within the two ends."""
+        return wrap_deg(angle_deg) if self.circular else np.clip(angle_deg, self.start_deg, self.stop_deg)
+
     def index(self, angle_deg: ArrayLike) -> np.ndarray:
         """The number of the nearest grid angle."""
         steps = np.rint((self.unwrap(angle_deg) - self.start_deg) / self.step_deg)

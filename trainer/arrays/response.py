@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 
 from trainer.arrays.columns import as_index, clip
 from trainer.arrays.geometry import Array
-from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
+from trainer.arrays.grid import Grid, beamwidth_deg
 
 # Stored states hold one row for each scan angle, so these two belong to their format.
 SCAN_STEPS_PER_BEAM = 32
 MOST_SCAN_ANGLES = 4000
 # Up to this many elements, all beams are one product with a table of a·aᴴ. Past it the table is too large.
 OUTER_TABLE_ELEMENTS = 16
+POLISHING_STEPS = (1 / 2, 1 / 4, 1 / 16, 1 / 128)  # in scan steps
 
 
 def scan_deg(array: Array, grid: Grid) -> np.ndarray:
@@ -70,6 +71,19 @@ class Response:
         return float(self.turn_per_deg.sum()) * self.step_deg
 
     @cached_property
+    def peak_error_deg(self) -> np.ndarray:
+        """How far `peak_deg` misses a source near each scan angle that has no noise: a beam is no true parabola."""
+        offsets = np.array(
+            [-0.3, 0.0, 0.3]
+        )  # in steps; a skewed beam errs most in the middle, others beside it
+        sources = self.at(self.angles_deg[1:-1] + self.step_deg * offsets[:, None])
+        beams = (
+            np.abs(np.vecdot(unit, sources)) ** 2 for unit in (self.unit[:-2], self.unit[1:-1], self.unit[2:])
+        )
+        error = np.abs(_vertex(*beams) - offsets[:, None]).max(axis=0)
+        return np.pad(error * self.step_deg, 1, mode="edge")
+
+    @cached_property
     def _recentre(self) -> np.ndarray:
         # Differences are most exact with the phase referred to the array's centre.
         theta = np.radians(self.angles_deg)
@@ -121,11 +135,20 @@ class Response:
         if index is None:
             index = spectra[:, 1:-1].argmax(axis=1) + 1
         left, top, right = np.take_along_axis(spectra, index[:, None] + np.arange(-1, 2), axis=1).T
-        shift = (right - left) / np.maximum(2 * (2 * top - left - right), 1e-300)
-        angle_deg = self.angles_deg[index] + np.clip(shift, -1, 1) * self.step_deg
-        if self.grid.circular:
-            return wrap_deg(angle_deg)
-        return np.clip(angle_deg, self.grid.start_deg, self.grid.stop_deg)
+        return self.grid.confine(self.angles_deg[index] + _vertex(left, top, right) * self.step_deg)
+
+    def polished_deg(self, matrices: np.ndarray, peaks_deg: np.ndarray) -> np.ndarray:
+        """Peaks (n, k) of aᴴ·R·a, moved to their very tops. Beside another, a peak is far from a parabola."""
+        for width_deg in self.step_deg * np.array(POLISHING_STEPS):
+            beams = normalized(self.at(peaks_deg + width_deg * np.arange(-1, 2)[:, None, None]))
+            left, top, right = np.vecdot(beams, beams @ matrices.swapaxes(1, 2)).real
+            peaks_deg = self.grid.confine(peaks_deg + _vertex(left, top, right) * width_deg)
+        return peaks_deg
+
+
+def _vertex(left: np.ndarray, top: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Of the parabola through three values, in steps from the middle one."""
+    return np.clip((right - left) / np.maximum(2 * (2 * top - left - right), 1e-300), -1, 1)
 
 
 @lru_cache(maxsize=16)

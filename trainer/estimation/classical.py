@@ -25,7 +25,7 @@ class Found:
 def bartlett(covariance: np.ndarray, response: Response, count: int) -> Found:
     """The power of the beam, aᴴ·R·a."""
     spectra = response.powers(covariance)
-    return Found(peaks_deg(response, spectra, count), spectra)
+    return Found(_peaks_deg(response, covariance, spectra, count), spectra)
 
 
 def capon(covariance: np.ndarray, response: Response, count: int) -> Found:
@@ -73,8 +73,8 @@ ESTIMATORS: dict[str, Callable[[np.ndarray, Response, int], Found]] = {
 }
 
 
-def peaks_deg(response: Response, spectra: np.ndarray, count: int) -> np.ndarray:
-    """The highest local maxima (n, count) of each spectrum."""
+def _peaks_deg(response: Response, matrices: np.ndarray, spectra: np.ndarray, count: int) -> np.ndarray:
+    """The highest local maxima (n, count) of each spectrum, which holds the beam powers of its matrix."""
     if count == 1:
         return response.peak_deg(spectra)[:, None]
     inner = spectra[:, 1:-1]
@@ -83,7 +83,9 @@ def peaks_deg(response: Response, spectra: np.ndarray, count: int) -> np.ndarray
     is_peak[np.arange(len(inner)), inner.argmax(axis=1)] |= ~is_peak.any(axis=1)
     order = np.argsort(np.where(is_peak, -inner, np.inf), axis=1)[:, :count]
     angles = np.stack([response.peak_deg(spectra, index + 1) for index in order.T], axis=1)
-    return np.where(np.take_along_axis(is_peak, order, axis=1), angles, np.nan)
+    return np.where(
+        np.take_along_axis(is_peak, order, axis=1), response.polished_deg(matrices, angles), np.nan
+    )
 
 
 def averaged(
@@ -132,7 +134,7 @@ def _noise_projector(covariance: np.ndarray, count: int) -> np.ndarray:
 def _deepest(matrices: np.ndarray, response: Response, count: int) -> Found:
     # A null is a parabola, and its reciprocal is not: refine the former.
     nulls = response.powers(matrices)
-    return Found(peaks_deg(response, -nulls, count), 1 / np.maximum(nulls, FLOOR))
+    return Found(_peaks_deg(response, -matrices, -nulls, count), 1 / np.maximum(nulls, FLOOR))
 
 
 def _angles_of_steps(steps: np.ndarray, response: Response) -> np.ndarray:

@@ -23,6 +23,7 @@ from trainer.estimation.one_source import OneSource, chi_square_ratio
 
 Z_90 = 1.6449
 ALONG = 1.25  # an error of the response is smooth over the elements, so more of it lies along than across
+FINEST_DEG = 5e-5  # answers are rounded to four decimals
 DECISIVE = 30.0  # a lead in log-likelihood past which no other peak matters
 
 
@@ -52,7 +53,7 @@ class Spread:
 
 
 def normal_spread(deviation_deg: Column, grid: Grid) -> Spread:
-    deviation_deg = clip(deviation_deg, 1e-6, 180 / Z_90)
+    deviation_deg = clip(deviation_deg, FINEST_DEG, 180 / Z_90)
     return Spread(Z_90 * deviation_deg, Z_90 * deviation_deg, within(grid.step_deg, deviation_deg))
 
 
@@ -75,7 +76,7 @@ def spread_of_peak(
     variance = where(strays, seen, fit.variance * (1 + few) * (1 + few * (1.85 + 11 * few * few)))
     index = as_index(response.position(peak_deg) + 0.5)
     deviation_deg = np.sqrt(variance / 2) / response.turn_per_deg[index]
-    normal = normal_spread(deviation_deg, response.grid)
+    normal = normal_spread(np.hypot(deviation_deg, response.peak_error_deg[index]), response.grid)
 
     rival = rival_lobes(response.array, response.grid)[index]
     if whitened:  # an interferer takes a dimension away, and angles that differed only in it look alike

@@ -10,7 +10,8 @@ from trainer.estimation.classical import Found, adjoint
 from trainer.estimation.one_source import FEWEST_ASSUMED, TINY, chi_square_ratio
 
 MOST_SWEEPS = 40
-SETTLED_DEG = 0.002
+SETTLED_DEG = 0.02
+MOST_JOINT_STEPS, FINAL_DEG = 8, 1e-4
 APART = 1e-3  # keeps a source from falling onto another
 
 
@@ -38,6 +39,8 @@ def maximum_likelihood(covariance: np.ndarray, response: Response, count: int) -
             others = np.delete(angles_deg[rows], source, axis=1)
             angles_deg[rows, source] = _best_beside(covariance[rows], response, others)
         rows = rows[np.abs(wrap_deg(angles_deg[rows] - before)).max(axis=1) > SETTLED_DEG]
+    if count > 1:
+        angles_deg = _moved_together(covariance, response, angles_deg)
     return Found(angles_deg, response.powers(covariance))
 
 
@@ -46,10 +49,8 @@ def fit_several(
 ) -> SeveralSources:
     """The deviation is the Cramér–Rao bound, grown by as much as the capture strays from the responses."""
     size, count = covariance.shape[-1], angles_deg.shape[1]
-    beams = normalized(response.at(angles_deg)).swapaxes(1, 2)
+    inverse, away = _projections(response, angles_deg)
     tangents = response.tangents[(response.position(angles_deg) + 0.5).astype(np.intp)].swapaxes(1, 2)
-    inverse = np.linalg.pinv(beams, rcond=1e-3)
-    away = np.eye(size) - beams @ inverse
     left = away @ covariance
     noise = np.maximum(left.trace(0, 1, 2).real / (size - count), TINY)
     sources = inverse @ (covariance - noise[:, None, None] * np.eye(size)) @ adjoint(inverse)
@@ -82,3 +83,36 @@ def _best_beside(covariance: np.ndarray, response: Response, others_deg: np.ndar
     return response.peak_deg(
         response.powers(away @ covariance @ away) / np.maximum(response.powers(away), APART)
     )
+
+
+def _moved_together(covariance: np.ndarray, response: Response, angles_deg: np.ndarray) -> np.ndarray:
+    """Gauss–Newton steps on all angles at once, while the fit improves. Close sources only creep by turns."""
+    best_deg, least = angles_deg.copy(), np.full(len(covariance), np.inf)
+    rows = np.arange(len(covariance))
+    for _ in range(MOST_JOINT_STEPS):
+        inverse, away = _projections(response, angles_deg)
+        left = covariance[rows] @ away
+        unexplained = left.trace(0, 1, 2).real
+        better = unexplained < least[rows]
+        best_deg[rows[better]], least[rows[better]] = angles_deg[better], unexplained[better]
+
+        below, above = (normalized(response.at(angles_deg + side * FINAL_DEG)) for side in (-1, 1))
+        slopes = (above - below).swapaxes(1, 2) / (2 * FINAL_DEG)
+        sources = inverse @ covariance[rows] @ adjoint(inverse)
+        curvature = ((adjoint(slopes) @ away @ slopes) * sources.swapaxes(1, 2)).real
+        gradient = (inverse @ left @ slopes).diagonal(0, 1, 2).real
+        step_deg = (np.linalg.pinv(curvature, hermitian=True) @ gradient[:, :, None])[:, :, 0]
+        longest_deg = np.abs(step_deg).max(axis=1, keepdims=True)
+        step_deg *= response.step_deg / np.maximum(longest_deg, response.step_deg)
+        going = better & (longest_deg[:, 0] > FINAL_DEG / 10)
+        rows, angles_deg = rows[going], response.grid.confine(angles_deg + step_deg)[going]
+        if not len(rows):
+            break
+    return best_deg
+
+
+def _projections(response: Response, angles_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pseudo-inverse of the sources' unit responses, and the projector away from them."""
+    beams = normalized(response.at(angles_deg)).swapaxes(1, 2)
+    inverse = np.linalg.pinv(beams, rcond=1e-3)
+    return inverse, np.eye(response.array.size) - beams @ inverse

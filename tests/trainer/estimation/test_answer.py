@@ -39,6 +39,27 @@ def test_intervals_hold_for_a_snapshot_or_a_few(spec, n_snapshots):
     assert 0.87 <= share_held(answers, captures.angle_deg) <= 0.935
 
 
+@pytest.mark.parametrize("spec", ["ula:4:0.45", "ula:8", "ula:32", "uca:5:0.33", "[[0,0],[0.4,0],[0,0.4]]"])
+@pytest.mark.parametrize("estimator", ["bartlett", "music"])
+@pytest.mark.parametrize("snr_db", [40, 90])
+def test_intervals_hold_with_next_to_no_noise(spec, estimator, snr_db):
+    options = CLEAR | {"snr_db": snr_db, "noise_covariance": False}
+    captures = scene_captures("paper", 500, 1, array=parse_array(spec), **options)
+    answers = estimate(captures, estimator=estimator, array=spec)
+    assert share_held(answers, captures.angle_deg) >= 0.87
+    assert max(np.ptp(answer["interval_deg"]) for answer in answers) < 0.2
+
+
+@pytest.mark.parametrize("spec", ["ula:8", "uca:5:0.33"])
+@pytest.mark.parametrize("snr_db", [20, 40])
+def test_the_interval_of_two_sources_holds_the_strongest(spec, snr_db):
+    options = CLEAR | {"snr_db": snr_db, "n_snapshots": 200, "sources": 2, "separation_deg": 12}
+    captures = scene_captures("paper", 400, 1, array=parse_array(spec), **options)
+    answers = estimate(captures, estimator="music", array=spec, sources=2)
+    nearest = np.abs(captures.angle_deg - [[answer["angle_deg"]] for answer in answers]).argmin(axis=1)
+    assert 0.86 <= share_held(answers, captures.angle_deg[np.arange(400), nearest]) <= 0.95
+
+
 def test_confidence_is_the_chance_of_being_within_a_step():
     captures = scene_captures("paper", 3000, 2, snr_db=-16, on_grid=False)
     method = MUSIC | {"grid": PAPER_GRID}

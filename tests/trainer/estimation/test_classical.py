@@ -5,8 +5,11 @@ from doa_py.arrays import UniformLinearArray
 
 from trainer.api import Grid, InputError, capture_set, estimate
 from trainer.arrays.geometry import parse_array
+from trainer.arrays.grid import default_grid
+from trainer.arrays.response import textbook
 from trainer.captures.scenes import PAPER_ARRAY
 from trainer.captures.simulator import simulate
+from trainer.estimation.several_sources import maximum_likelihood
 
 FINE_DEG = np.arange(-90, 90, 0.01)
 THEIR_ARRAY, THEIR_HZ = UniformLinearArray(m=8, dd=0.5), 3e8
@@ -72,6 +75,26 @@ def test_a_noiseless_capture_gives_its_angle(spec, names):
         (answer,) = estimate(capture_set(np.outer(a, a.conj())), estimator=name, array=spec)
         assert answer["angle_deg"] == pytest.approx(-37.3, abs=0.02)
         assert answer["detected"] and answer["snr_db"] is None and not answer["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("spec", "angles_deg"),
+    [
+        ("uca:5:0.33", [-40.7, -31.1]),
+        ("uca:5:0.33", [-176.6, 171.3]),
+        ("uca:5:0.33", [10.3, 31.1, 52.9]),
+        ("ula:4", [20.3, 25.4]),
+        ("ula:8", [-50.1, -45.2]),
+    ],
+)
+def test_close_sources_in_an_exact_covariance_give_their_angles(spec, angles_deg):
+    array, count = parse_array(spec), len(angles_deg)
+    a = array.steering(angles_deg)
+    captures = capture_set(a.T @ a.conj() + np.eye(array.size))
+    by_music = found_deg(captures, estimator="music", array=spec, sources=count)
+    assert by_music[0] == pytest.approx(angles_deg, abs=0.001)
+    likeliest = maximum_likelihood(captures.covariance, textbook(array, default_grid(array)), count)
+    assert np.sort(likeliest.angles_deg[0]) == pytest.approx(angles_deg, abs=0.001)
 
 
 @pytest.mark.parametrize(
