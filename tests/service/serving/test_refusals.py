@@ -77,6 +77,8 @@ def test_with_partial_a_ragged_item_keeps_its_own_cause(server):
         ({"content": PRIVATE, "headers": NPY}, 422, "bad_file"),
         ({"content": npy(np.array([PRIVATE], object))}, 422, "bad_file"),
         ({"content": npy(GOOD[None, None])}, 422, "bad_shape"),
+        ({"content": npy(GOOD[None][:0])}, 422, "empty"),
+        ({"content": npy_header((0, 10**12, 10**12))}, 422, "empty"),
         ({"content": npy(GOOD)[:-1]}, 422, "truncated"),
         ({"content": npy_header((10**12, 8, 8))}, 422, "truncated"),
         (

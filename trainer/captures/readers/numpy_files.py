@@ -51,6 +51,8 @@ def _numbers(source: Source) -> Variable:
     variable = _variable(source)
     if not variable.numeric:
         raise InputError("bad_file", "The array holds text or pickled objects; save an array of numbers.")
+    if 0 in variable.shape:
+        raise InputError("empty", "The array is empty; save one with at least one capture.")
     return variable
 
 
@@ -62,8 +64,10 @@ def _variable(source: Source) -> Variable:
         shape, column_major, dtype = read_header(header)
         if len(shape) > 8 or not all(type(length) is int and 0 <= length < 2**48 for length in shape):
             raise ValueError
-    if dtype.hasobject or dtype.itemsize == 0 or dtype.shape or 0 in shape:
+    if dtype.hasobject or dtype.itemsize == 0 or dtype.shape:
         return _NOT_NUMBERS
+    if 0 in shape:  # its other lengths may be absurd
+        return in_memory(np.empty(0))
     data = source.part(header.tell(), source.size - header.tell())
     variable = transposed(stored(data, shape[::-1], dtype)) if column_major else stored(data, shape, dtype)
     return complex_of_fields(variable, dtype)

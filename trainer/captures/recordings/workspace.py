@@ -97,7 +97,9 @@ def _choose(variables: Mapping[str, Variable], options: ReadOptions) -> str:
     ):
         names = [name for name in names if preferred(numeric[name])] or names
     if not names:
-        raise InputError("no_data", "The file holds no numeric array; save covariance or snapshots in it.")
+        raise InputError(
+            "no_data", "The file holds no numeric array, or an empty one; save covariance or snapshots in it."
+        )
     if len(names) == 1:
         names = names + [name for name in candidates if _rivals(numeric[name], numeric[names[0]], options)]
     if len(names) > 1:
