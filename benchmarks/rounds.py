@@ -9,7 +9,6 @@ import math
 import os
 import re
 import socket
-import sqlite3
 import subprocess
 import tempfile
 import time
@@ -23,12 +22,14 @@ import numpy as np
 from benchmarks import harness
 from benchmarks.harness import SHORT, Sample, alternate, cpu_seconds, print_table, progress, verdict
 from benchmarks.idle_fleet import DEVICE_ENV, RECIPE, STEP, closing_rounds, idle_fleet, wait_for_round
+from benchmarks.storing import storing_ms
 from tests.servers import Server, new_database, wait_until
 from trainer.federation.recipe import parse_recipe
 
 FLOWER_ENV = {"FLWR_TELEMETRY_ENABLED": "0", "FLWR_DISABLE_UPDATE_CHECK": "1", "FLWR_LOG_LEVEL": "ERROR"}
 REPEATS, REPEATS_BESIDE_FLOWER = (1, 1) if SHORT else (3, 7)
 SMALL, LARGE = (10, 100) if SHORT else (100, 1000)
+UPDATE_BYTES = 4 * 164_189
 
 
 class Cost(NamedTuple):
@@ -68,9 +69,8 @@ def beside_flower() -> None:
                 f"{ratio:.2f} ×",
                 f"{target} ×: {verdict(ratio >= target)}",
             ]
-            storing = Sample([_storing_ms(Path(folder), n_devices, weights.stat().st_size) for _ in range(9)])
             cpu = f"{our_cpu.median:.0f}, {flower_cpu.median:.0f}"
-            rows.append([n_devices, *times, cpu, f"{storing:.0f}"])
+            rows.append([n_devices, *times, cpu, f"{_storing('sqlite', n_devices, 9):.0f}"])
     header = ["devices", "FedDoA on SQLite, ms", "Flower, ms", "faster by", "target", "each server's CPU, ms"]
     header.append("storing alone, ms")
     print_table("A round of idle devices, 164,189 weights", header, rows)
@@ -80,6 +80,7 @@ def as_the_fleet_grows() -> None:
     kinds = ["sqlite", "postgresql"] if os.environ.get("FEDDOA_TEST_DATABASE") else ["sqlite"]
     growth, costs = zip(*map(_growth_on, kinds), strict=True)
     header = ["database", f"{SMALL}, s", f"{LARGE:,}, s", "at most 12 ×", "peak MiB", "at most 1.5 ×"]
+    header.append("storing alone, s")
     print_table(f"A round of {SMALL} and of {LARGE:,} devices", header, growth)
     header = [
         "database",
@@ -110,7 +111,9 @@ def _growth_on(kind: str) -> tuple[list[str], list[str]]:
     longer, larger = many.median / few.median, many_mib / few_mib
     times = [f"{few:.2f}", f"{many:.2f}", f"{longer:.1f} ×: {verdict(longer <= 12)}"]
     memory = [f"{few_mib:.0f}, {many_mib:.0f}", f"{larger:.2f} ×: {verdict(larger <= 1.5)}"]
-    return [kind, *times, *memory], [kind, *costs, f"{waiting_kib:.0f}"]
+    few_s, many_s = (_storing(kind, n, REPEATS).median / 1000 for n in (SMALL, LARGE))
+    storing = f"{few_s:.2f}, {many_s:.2f}: {many_s / few_s:.1f} ×"
+    return [kind, *times, *memory, storing], [kind, *costs, f"{waiting_kib:.0f}"]
 
 
 @contextlib.contextmanager
@@ -136,23 +139,9 @@ def _round(server: Server, n_devices: int, n_rounds: int, **recipe: int) -> Cost
     return Cost(np.median(rounds_ms), cpu_share * rounds_ms.mean())
 
 
-def _storing_ms(folder: Path, n_devices: int, n_bytes: int) -> float:
-    """What durability costs at the least: all updates in one commit, read back and dropped, then the state."""
-    blob = os.urandom(n_bytes)
-    with contextlib.closing(sqlite3.connect(folder / "floor.db")) as database:
-        database.executescript(
-            "PRAGMA page_size=65536; PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA secure_delete=OFF;"
-            "CREATE TABLE IF NOT EXISTS blobs (body)"
-        )
-        started = time.perf_counter()
-        with database:
-            database.executemany("INSERT INTO blobs VALUES (?)", [[blob]] * n_devices)
-        with database:
-            for _ in database.execute("SELECT body FROM blobs"):
-                pass
-            database.execute("DELETE FROM blobs")
-            database.execute("INSERT INTO blobs VALUES (?)", [blob])
-        return 1000 * (time.perf_counter() - started)
+def _storing(kind: str, n_devices: int, repeats: int) -> Sample:
+    with tempfile.TemporaryDirectory() as folder, new_database(kind, folder) as url:
+        return Sample([storing_ms(url, n_devices, UPDATE_BYTES) for _ in range(repeats)])
 
 
 def _flower_round(python: Path, weights: Path, n_devices: int, n_rounds: int) -> Cost:
