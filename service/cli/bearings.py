@@ -33,7 +33,7 @@ _COLUMNS = (
     "sources_deg",
     "warnings",
 )
-_WIDTHS = {"angle": 8, "bearing": 8, "90% interval": 20, "SNR": 8, "time": 10}
+_WIDTHS = {"angle": 10, "bearing": 9, "90% interval": 24, "SNR": 8, "time": 10}
 
 
 def print_json(answers: Iterable[Answer]) -> None:
@@ -99,22 +99,30 @@ def _line(widths: dict[str, int], cells: dict[str, str]) -> str:
 
 
 def _cells(estimate: Estimate) -> dict[str, str]:
+    places = _decimals(estimate.get("interval_deg"))
+
     def number(key: str, form: str) -> str:
-        return "" if estimate.get(key) is None else form.format(estimate[key])
+        return "" if estimate.get(key) is None else form.format(estimate[key], places=places)
 
     cells = {"file": estimate["file"]} if "file" in estimate else {}
     if (time_s := estimate.get("time_s")) is not None:
         cells["time"] = _moment(time_s) if is_unix_time(time_s) else f"{time_s:.4f} s"
-    cells["angle"] = number("angle_deg", "{:.2f}°")
+    cells["angle"] = number("angle_deg", "{:.{places}f}°")
     if "bearing_deg" in estimate:
-        cells["bearing"] = number("bearing_deg", "{:.2f}°")
-    cells["90% interval"] = number("interval_deg", "{0[0]:.2f}° to {0[1]:.2f}°")
+        cells["bearing"] = number("bearing_deg", "{:.{places}f}°")
+    cells["90% interval"] = number("interval_deg", "{0[0]:.{places}f}° to {0[1]:.{places}f}°")
     cells["confidence"] = number("confidence", "{:.2f}")
     cells["SNR"] = number("snr_db", "{:.1f} dB")
     cells["detected"] = {True: "yes", False: "no", None: ""}[estimate.get("detected")]
     others = [f"also at {angle:.2f}°" for angle in _angles(estimate)[1:]]
     cells["warnings"] = ", ".join([*others, *(code for code, _ in _remarks(estimate))])
     return cells
+
+
+def _decimals(interval_deg: list[float] | None) -> int:
+    """Enough that a narrow interval does not round to a point. Answers have four."""
+    width_deg = interval_deg[1] - interval_deg[0] if interval_deg else 1
+    return 2 + (width_deg < 0.05) + (width_deg < 0.005)
 
 
 def _moment(time_s: float) -> str:

@@ -11,6 +11,7 @@ import pytest
 from tests.commands import feddoa
 from tests.servers import add_model, running_server
 from tests.trainer.captures.recorded import covariance, kraken_frame, snapshots
+from trainer.arrays.geometry import parse_array
 from trainer.federation.recipe import parse_recipe
 
 MUSIC = ("--estimator", "music", "--array", "ula:4")
@@ -200,3 +201,14 @@ def test_a_slip_in_the_command_is_named(moving, flags, cause):
     done = feddoa("estimate", *moving, *flags)
     assert (done.status, done.out) == (1, "")
     assert cause in done.err
+
+
+@pytest.mark.parametrize("noise", [1, 1e-2, 1e-4, 1e-6])
+def test_the_table_shows_a_narrow_interval_around_the_truth(tmp_path, noise):
+    true_deg = 20.0044
+    response = parse_array("ula:4").steering(true_deg)
+    np.save(tmp_path / "clean.npy", np.outer(response, response.conj()) + noise * np.eye(4))
+    table = feddoa("estimate", tmp_path / "clean.npy", *MUSIC, "--n-snapshots=10000").out
+    angle, low, high = map(float, re.findall(r"([\d.]+)°", table))
+    assert low < angle < high
+    assert low <= true_deg <= high

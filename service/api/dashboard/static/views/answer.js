@@ -60,7 +60,9 @@ function headline(estimate) {
   if (!estimate) return lines("–", "The angle and its 90% interval");
   if (!isFound(estimate)) return lines("No source", "Nothing stands out from the noise.");
   const [low, high] = estimate.interval_deg ?? [];
-  const text = (value) => degrees(value, high - low < 0.5 ? 2 : 1);
+  // Enough decimals that a narrow interval does not round to a point. Answers have four.
+  const decimals = 1 + [0.5, 0.05, 0.005].filter((width) => high - low < width).length;
+  const text = (value) => degrees(value, decimals);
   return lines(text(estimate.angle_deg), low != null && `90% interval ${text(low)} to ${text(high)}`);
 }
 
