@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from trainer.arrays.columns import as_index, clip
+from trainer.arrays.columns import Column, as_index, clip
 from trainer.arrays.geometry import Array
 from trainer.arrays.grid import Grid, beamwidth_deg
 
@@ -72,16 +72,8 @@ class Response:
 
     @cached_property
     def peak_error_deg(self) -> np.ndarray:
-        """How far `peak_deg` misses a source near each scan angle that has no noise: a beam is no true parabola."""
-        offsets = np.array(
-            [-0.3, 0.0, 0.3]
-        )  # in steps; a skewed beam errs most in the middle, others beside it
-        sources = self.at(self.angles_deg[1:-1] + self.step_deg * offsets[:, None])
-        beams = (
-            np.abs(np.vecdot(unit, sources)) ** 2 for unit in (self.unit[:-2], self.unit[1:-1], self.unit[2:])
-        )
-        error = np.abs(_vertex(*beams) - offsets[:, None]).max(axis=0)
-        return np.pad(error * self.step_deg, 1, mode="edge")
+        """`peak_error_at` each scan angle."""
+        return self.peak_error_at(np.arange(len(self.values)))
 
     @cached_property
     def _recentre(self) -> np.ndarray:
@@ -108,6 +100,10 @@ class Response:
         if self.grid.circular:
             steps = (steps - 1) % (len(self.values) - 3) + 1
         return clip(steps, 0, len(self.values) - 1.000001)
+
+    def index(self, angle_deg: ArrayLike) -> Column:
+        """The number of the nearest scan angle."""
+        return as_index(self.position(angle_deg) + 0.5)
 
     def at(self, angle_deg: ArrayLike) -> np.ndarray:
         """The response (..., M) at any angles. Only its slow departure from the textbook's is interpolated."""
@@ -136,6 +132,15 @@ class Response:
             index = spectra[:, 1:-1].argmax(axis=1) + 1
         left, top, right = np.take_along_axis(spectra, index[:, None] + np.arange(-1, 2), axis=1).T
         return self.grid.confine(self.angles_deg[index] + _vertex(left, top, right) * self.step_deg)
+
+    def peak_error_at(self, index: Column) -> Column:
+        """How far `peak_deg` misses a source near this scan angle that has no noise: a beam is no true parabola."""
+        index = np.clip(index, 1, len(self.values) - 2)
+        # In steps. A skewed beam errs most in the middle, and others beside it.
+        offsets = np.array([-0.3, 0.0, 0.3])
+        sources = self.at(self.angles_deg[index, None] + self.step_deg * offsets)
+        beams = (np.abs(np.vecdot(self.unit[index + side, None], sources)) ** 2 for side in (-1, 0, 1))
+        return np.abs(_vertex(*beams) - offsets).max(axis=-1) * self.step_deg
 
     def polished_deg(self, matrices: np.ndarray, peaks_deg: np.ndarray) -> np.ndarray:
         """Peaks (n, k) of aᴴ·R·a, moved to their very tops. Beside another, a peak is far from a parabola."""

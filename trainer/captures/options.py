@@ -13,7 +13,6 @@ from trainer.captures.capture_set import CaptureSet
 from trainer.errors import InputError
 
 HIGHEST_SOUND_HZ = 200e3  # a radio wave of this frequency is 1.5 km long, which no array resolves
-AXES = ("capture", "element", "snapshot")
 
 
 def _flag(kind: type, text: str) -> Any:

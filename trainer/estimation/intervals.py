@@ -74,9 +74,11 @@ def spread_of_peak(
     # The noise is measured on the capture itself, and a snapshot or two of few elements show little of it.
     few = 1 / (2 * (fit.size - 1) * fit.n_snapshots - 1)
     variance = where(strays, seen, fit.variance * (1 + few) * (1 + few * (1.85 + 11 * few * few)))
-    index = as_index(response.position(peak_deg) + 0.5)
+    index = response.index(peak_deg)
     deviation_deg = np.sqrt(variance / 2) / response.turn_per_deg[index]
-    normal = normal_spread(np.hypot(deviation_deg, response.peak_error_deg[index]), response.grid)
+    # A whitened response serves one capture, so a table for all its angles would be wasted.
+    peak_error_deg = response.peak_error_at(index) if whitened else response.peak_error_deg[index]
+    normal = normal_spread(np.hypot(deviation_deg, peak_error_deg), response.grid)
 
     rival = rival_lobes(response.array, response.grid)[index]
     if whitened:  # an interferer takes a dimension away, and angles that differed only in it look alike

@@ -50,7 +50,7 @@ def fit_several(
     """The deviation is the Cramér–Rao bound, grown by as much as the capture strays from the responses."""
     size, count = covariance.shape[-1], angles_deg.shape[1]
     inverse, away = _projections(response, angles_deg)
-    tangents = response.tangents[(response.position(angles_deg) + 0.5).astype(np.intp)].swapaxes(1, 2)
+    tangents = response.tangents[response.index(angles_deg)].swapaxes(1, 2)
     left = away @ covariance
     noise = np.maximum(left.trace(0, 1, 2).real / (size - count), TINY)
     sources = inverse @ (covariance - noise[:, None, None] * np.eye(size)) @ adjoint(inverse)

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from trainer.arrays.columns import Column, among, as_index, lone, maximum, replaced, rows_where
+from trainer.arrays.columns import Column, among, lone, maximum, replaced, rows_where
 from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
 from trainer.captures.bands import BAND_RATIO
 from trainer.captures.capture_set import CaptureSet
@@ -121,7 +121,7 @@ def _rises_past_the_edge(method: Method, covariance: np.ndarray, located: Locate
     covariance, peak_deg, gap, variance = (
         among(column, chosen) for column in (covariance, located.peak_deg, fit.gap, fit.variance)
     )
-    index = as_index(response.position(peak_deg) + 0.5)
+    index = response.index(peak_deg)
     turn = response.turn_per_deg[index]
     slope = np.vecdot(response.tangents[index], (covariance @ response.unit[index][..., None])[..., 0]).real
     beyond_deg = np.sign(peak_deg - grid.centre_deg) * slope / (gap * turn**2)
