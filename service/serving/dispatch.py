@@ -34,7 +34,8 @@ async def answer_request(models: LoadedModels, pool: Pool, query: Query, body: B
         None if query.name is None else await models.choose(query.name, query.version, query.question.device)
     )
     served = _served(choice)
-    if len(body.content) <= SMALL_BODY_BYTES and not body.is_upload:
+    # The search for several sources takes tens of milliseconds, even for one capture.
+    if len(body.content) <= SMALL_BODY_BYTES and not body.is_upload and query.question.sources == "1":
         asked = answers.read(query, served, body)
         narrow = choice is not None or (asked.array is not None and asked.array.aperture <= SMALL_APERTURE)
         if narrow and _is_small(asked.reading.captures):

@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from trainer.arrays.columns import Column, lone, rows_where, where
-from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
+from trainer.arrays.grid import Grid, wrap_deg
 from trainer.arrays.response import Response
 from trainer.estimation.classical import ESTIMATORS, Found, averaged
 from trainer.estimation.detection import count_sources, detect
-from trainer.estimation.intervals import Spread, normal_spread, spread_of_peak, spread_of_probability
+from trainer.estimation.intervals import Spread, spread_of_peak, spread_of_probability
+from trainer.estimation.likeliest import maximum_likelihood
 from trainer.estimation.method import Method
-from trainer.estimation.one_source import FEWEST_ASSUMED, OneSource, fit_one_source
-from trainer.estimation.several_sources import fit_several, maximum_likelihood
+from trainer.estimation.one_source import OneSource, fit_one_source
+from trainer.estimation.several_sources import Verdict, fit_several, judge_several
 
 
 @dataclass(eq=False, slots=True)
@@ -25,7 +26,7 @@ class Located:
     detected: Column
     snr_db: Column
     misfit: Column
-    unresolved: np.ndarray | None  # of several sources
+    several: Verdict | None
     fit: OneSource
     spectra: np.ndarray | None  # (n, scan angles), or for a cnn its probabilities on the grid
 
@@ -39,7 +40,7 @@ def locate(
 ) -> Located:
     """`covariance` (n, M, M) has unit trace."""
     response, model, grid = method.response, method.model, method.response.grid
-    spectra = None
+    spectra = several = None
     if model is not None and method.estimator is None and count == 1 and not method.coloured:
         angle_deg, probability = model.run(covariance, None if model.response else noise, method.calibration)
         if np.count_nonzero(np.isfinite(angle_deg)) < len(angle_deg):
@@ -51,9 +52,15 @@ def locate(
         )
         spectra = None if model.response else probability
     else:
-        found = _find(method, covariance, count)
-        angles_deg, spectra = found.angles_deg, found.spectra
-        peak_deg = response.peak_deg(response.powers(covariance))
+        spectra = response.powers(covariance)
+        peak_deg = response.peak_deg(spectra)
+        sets_deg = maximum_likelihood(covariance, response, count) if count > 1 else peak_deg[:, None, None]
+        angles_deg = sets_deg[:, 0]
+        if method.estimator is not None:
+            found = _find(method, method.estimator, covariance, count)
+            angles_deg, spectra = found.angles_deg, found.spectra
+        if count > 1:
+            several = judge_several(covariance, response, n_snapshots, angles_deg, sets_deg)
 
     matrices, peak_deg, n = (
         lone(covariance),
@@ -62,12 +69,13 @@ def locate(
     )
     fit = fit_one_source(matrices, response, peak_deg, n)
     detected, snr_db, misfit = detect(matrices, response, fit.beam, n), fit.snr_db, fit.misfit
-    unresolved = None
-    if count > 1:
-        angles_deg, deviation_deg, snr_db, misfit, unresolved = _judge_several(
-            method, covariance, n_snapshots, angles_deg
+    if several is not None:
+        angles_deg, spread, snr_db, misfit = (
+            several.angles_deg,
+            several.spread,
+            several.snr_db,
+            several.misfit,
         )
-        spread = normal_spread(deviation_deg, grid)
     elif model is not None and model.response is None:
         spread = spread_of_probability(lone(probability), grid, grid.step_deg, peak_deg)
     else:
@@ -80,7 +88,7 @@ def locate(
         spread = _with_unsearched_twins(spread, method.twins_deg, grid, angles_deg[:, 0])
     if len(rows_where(lone(covariance[:, 0, 1]).imag == 0)):
         spread = _with_mirror_images(spread, covariance, response, angles_deg[:, 0])
-    return Located(angles_deg, peak_deg, spread, detected, snr_db, misfit, unresolved, fit, spectra)
+    return Located(angles_deg, peak_deg, spread, detected, snr_db, misfit, several, fit, spectra)
 
 
 def choose_counts(method: Method, covariance: np.ndarray, n_snapshots: np.ndarray | None) -> np.ndarray:
@@ -100,11 +108,9 @@ def choose_counts(method: Method, covariance: np.ndarray, n_snapshots: np.ndarra
     return counts
 
 
-def _find(method: Method, covariance: np.ndarray, count: int) -> Found:
-    if method.estimator is None:
-        return maximum_likelihood(covariance, method.response, count)
+def _find(method: Method, estimator: str, covariance: np.ndarray, count: int) -> Found:
     smoothed, response = averaged(covariance, method.response, method.forward_backward, method.smoothing)
-    found = ESTIMATORS[method.estimator](smoothed, response, count)
+    found = ESTIMATORS[estimator](smoothed, response, count)
     if response is method.response:
         return found
     angles_deg = method.response.angles_deg  # a subarray is scanned more coarsely
@@ -139,37 +145,9 @@ def _with_mirror_images(
     return spread.with_twin(np.where(missed, offset_deg, np.nan))
 
 
-def _judge_several(
-    method: Method, covariance: np.ndarray, n_snapshots: np.ndarray | None, angles_deg: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """The angles with the strongest first, that one's deviation and SNR, the misfit, and whether any is in doubt.
-
-    A classical estimator merges close sources and makes up another, so each of its angles is judged by the
-    nearest of the likeliest ones.
-    """
-    response, rows = method.response, np.arange(len(covariance))
-    likeliest_deg = angles_deg
-    if method.estimator is not None:
-        likeliest_deg = maximum_likelihood(covariance, response, angles_deg.shape[1]).angles_deg
-    several = fit_several(covariance, response, likeliest_deg, n_snapshots)
-    apart_deg = np.nan_to_num(np.abs(wrap_deg(angles_deg[:, :, None] - likeliest_deg[:, None])), nan=1e3)
-    nearest, offset_deg = apart_deg.argmin(axis=2), apart_deg.min(axis=2)
-    powers = np.take_along_axis(several.powers, nearest, axis=1)
-    made_up = offset_deg > beamwidth_deg(response.array) / 2
-    order = np.lexsort((offset_deg, -powers, np.where(made_up, offset_deg, 0)), axis=1)
-    first = order[:, 0]
-    deviation_deg = np.hypot(several.deviation_deg[rows, nearest[rows, first]], offset_deg[rows, first])
-    ratio = np.maximum(powers[rows, first], 1e-12) / (response.array.size * several.noise)
-    snr_db = np.where(ratio < 1e6, 10 * np.log10(ratio), np.nan)
-    doubtful = made_up.any(axis=1) | (several.deviation_deg > beamwidth_deg(response.array) / 8).any(axis=1)
-    n = 2 * FEWEST_ASSUMED if n_snapshots is None else n_snapshots
-    doubtful |= several.powers.min(axis=1) < 6 * several.noise / np.sqrt(n)
-    return np.take_along_axis(angles_deg, order, axis=1), deviation_deg, snr_db, several.misfit, doubtful
-
-
 def _misfit(
     method: Method, covariance: np.ndarray, n_snapshots: np.ndarray | None, rows: np.ndarray, count: int
 ) -> np.ndarray:
-    angles_deg = maximum_likelihood(covariance[rows], method.response, count).angles_deg
+    angles_deg = maximum_likelihood(covariance[rows], method.response, count)[:, 0]
     n = None if n_snapshots is None else n_snapshots[rows]
     return fit_several(covariance[rows], method.response, angles_deg, n).misfit

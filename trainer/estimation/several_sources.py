@@ -1,59 +1,112 @@
-"""Up to three sources at once, by maximum likelihood. Unlike MUSIC, it also parts coherent ones."""
+"""How well several sources explain each capture, and how far their angles can be trusted."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from trainer.arrays.grid import wrap_deg
+from trainer.arrays.grid import beamwidth_deg, wrap_deg
 from trainer.arrays.response import Response, normalized
-from trainer.estimation.classical import Found, adjoint
+from trainer.estimation.classical import adjoint
+from trainer.estimation.intervals import Spread, normal_spread
+from trainer.estimation.likeliest import projections
 from trainer.estimation.one_source import FEWEST_ASSUMED, TINY, chi_square_ratio
 
-MOST_SWEEPS = 40
-SETTLED_DEG = 0.02
-MOST_JOINT_STEPS, FINAL_DEG = 8, 1e-4
-APART = 1e-3  # keeps a source from falling onto another
+SAME_Z = 4.0  # deviations within which two angles are of one source
+MOST_ASSUMED = 1000  # snapshots, where none are given: few elements can fit any noise exactly
+RIVAL_LEAD = 4.0  # in log-likelihood: a set of angles that is nearer to the best may be the true one
 
 
 @dataclass(frozen=True, eq=False)
 class SeveralSources:
-    """How well sources at given angles explain each capture."""
+    """The fit of sources at given angles."""
 
     powers: np.ndarray  # (n, sources), over all elements
     deviation_deg: np.ndarray  # (n, sources)
+    at_elements: np.ndarray  # (n, M): the power that the sources together give each
     noise: np.ndarray  # (n,)
+    n_snapshots: np.ndarray  # (n,): as given, or as few as the capture's scatter shows
     misfit: np.ndarray  # (n,): the share of the sources' power that is surely off their responses
 
 
-def maximum_likelihood(covariance: np.ndarray, response: Response, count: int) -> Found:
-    """Ziskind and Wax's alternating projection: each source in turn, with the others projected out."""
-    angles_deg = np.zeros((len(covariance), 0))
-    for _ in range(count):
-        angles_deg = np.column_stack([angles_deg, _best_beside(covariance, response, angles_deg)])
-    rows = np.arange(len(covariance) if count > 1 else 0)
-    for _ in range(MOST_SWEEPS):
-        if not len(rows):
-            break
-        before = angles_deg[rows]
-        for source in range(count):
-            others = np.delete(angles_deg[rows], source, axis=1)
-            angles_deg[rows, source] = _best_beside(covariance[rows], response, others)
-        rows = rows[np.abs(wrap_deg(angles_deg[rows] - before)).max(axis=1) > SETTLED_DEG]
-    if count > 1:
-        angles_deg = _moved_together(covariance, response, angles_deg)
-    return Found(angles_deg, response.powers(covariance))
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """On one estimator's angles. `spread` and `snr_db` are of the strongest."""
+
+    angles_deg: np.ndarray  # (n, sources), strongest first
+    spread: Spread
+    snr_db: np.ndarray
+    misfit: np.ndarray
+    at_elements: np.ndarray
+    unresolved: np.ndarray  # some angle is no source
+    rivalled: np.ndarray  # another set of angles fits as well
+
+
+def judge_several(
+    covariance: np.ndarray,
+    response: Response,
+    n_snapshots: np.ndarray | None,
+    angles_deg: np.ndarray,
+    sets_deg: np.ndarray,
+) -> Verdict:
+    """Judge an estimator's angles by the likeliest ones, the first of `sets_deg`, and those by the other sets.
+
+    A classical estimator merges close sources and makes up others.
+    """
+    rows, beam_deg = np.arange(len(covariance)), beamwidth_deg(response.array)
+    likeliest_deg = sets_deg[:, 0]
+    several = fit_several(covariance, response, likeliest_deg, n_snapshots)
+    same_deg = np.clip(SAME_Z * several.deviation_deg, beam_deg / 16, beam_deg / 2)
+    apart_deg = np.abs(wrap_deg(angles_deg[:, :, None] - likeliest_deg[:, None]))
+    apart_deg = np.nan_to_num(apart_deg, nan=1e3)
+    nearest, offset_deg = apart_deg.argmin(axis=2), apart_deg.min(axis=2)
+    powers = np.take_along_axis(several.powers, nearest, axis=1)
+    made_up = offset_deg > beam_deg / 2
+    order = np.lexsort((offset_deg, -powers, np.where(made_up, offset_deg, 0)), axis=1)
+    first = rows, order[:, 0]
+
+    n = 2 * FEWEST_ASSUMED if n_snapshots is None else n_snapshots
+    absent = several.powers.min(axis=1) < 6 * several.noise / np.sqrt(n)
+    unresolved = (
+        _differ(angles_deg, likeliest_deg, same_deg)
+        | (several.deviation_deg > beam_deg / 8).any(axis=1)
+        | absent
+    )
+    rivals = _differ(sets_deg, likeliest_deg[:, None], same_deg[:, None])
+    if rivals.any():
+        credited = (
+            several.n_snapshots if n_snapshots is not None else np.minimum(several.n_snapshots, MOST_ASSUMED)
+        )
+        likelihood = _log_likelihood(covariance, response, sets_deg)
+        rivals &= (likelihood[:, :1] - likelihood) * credited[:, None] < RIVAL_LEAD
+
+    deviation_deg = np.hypot(several.deviation_deg[rows, nearest[first]], offset_deg[first])
+    spread = normal_spread(deviation_deg, response.grid)
+    if rivals.any():
+        spread = _with_rivals(spread, response, angles_deg[first], sets_deg, rivals)
+    ratio = np.maximum(powers[first], 1e-12) / (response.array.size * several.noise)
+    return Verdict(
+        angles_deg=np.take_along_axis(angles_deg, order, axis=1),
+        spread=spread,
+        snr_db=np.where(ratio < 1e6, 10 * np.log10(ratio), np.nan),
+        misfit=several.misfit,
+        at_elements=several.at_elements,
+        unresolved=unresolved,
+        rivalled=rivals.any(axis=1) & ~absent,  # a source that is not there fits anywhere
+    )
 
 
 def fit_several(
     covariance: np.ndarray, response: Response, angles_deg: np.ndarray, n_snapshots: np.ndarray | None
 ) -> SeveralSources:
-    """The deviation is the Cramér–Rao bound, grown by as much as the capture strays from the responses."""
+    """The deviation is the likeliest angles' own, grown by as much as the capture strays from the responses."""
     size, count = covariance.shape[-1], angles_deg.shape[1]
-    inverse, away = _projections(response, angles_deg)
+    inverse, away = projections(response, angles_deg)
+    beams = normalized(response.at(angles_deg)).swapaxes(1, 2)
     tangents = response.tangents[response.index(angles_deg)].swapaxes(1, 2)
     left = away @ covariance
     noise = np.maximum(left.trace(0, 1, 2).real / (size - count), TINY)
-    sources = inverse @ (covariance - noise[:, None, None] * np.eye(size)) @ adjoint(inverse)
+    received = inverse @ covariance @ adjoint(inverse)
+    sources = received - noise[:, None, None] * (inverse @ adjoint(inverse))
 
     border = left - left @ away
     scatter = np.sum(np.abs(border) ** 2, axis=(1, 2))
@@ -62,57 +115,56 @@ def fit_several(
     dof = 2 * (size - count) * count - count
     seen = scatter / ((signal + count * noise) * dof / (2 * count))
     known = noise / (FEWEST_ASSUMED if n_snapshots is None else n_snapshots)
-    level = seen if n_snapshots is None else np.where(seen > known * chi_square_ratio(dof, 1.1), seen, known)
+    if n_snapshots is None:
+        level = seen * _student_widening(dof)
+    else:
+        level = np.where(seen > known * chi_square_ratio(dof, 1.1), seen, known)
     # An exact matrix shows no scatter at all, which must not make an angle in pure noise certain.
-    level = np.maximum(level, 1e-6 * noise) * (1 + count * noise / signal)
-    information = 2 * ((adjoint(tangents) @ away @ tangents) * sources.swapaxes(1, 2)).real
-    variance = np.linalg.inv(information + TINY * np.eye(count)).diagonal(0, 1, 2) * level[:, None]
+    level = np.maximum(level, 1e-6 * noise)
+    bend = 2 * adjoint(tangents) @ away @ tangents
+    curvature, jitter = ((bend * each.swapaxes(1, 2)).real for each in (sources, received))
+    give = np.linalg.inv(curvature + TINY * np.eye(count))
+    variance = (give @ (jitter + TINY * np.eye(count)) @ give).diagonal(0, 1, 2) * level[:, None]
     return SeveralSources(
         powers=sources.diagonal(0, 1, 2).real,
         deviation_deg=np.sqrt(np.where(variance > 0, variance, np.inf)),
+        at_elements=np.vecdot(beams, beams @ sources).real,
         noise=noise,
+        n_snapshots=noise / level,
         misfit=np.maximum(seen - known * chi_square_ratio(dof, 3.1), 0) * dof / (2 * signal),
     )
 
 
-def _best_beside(covariance: np.ndarray, response: Response, others_deg: np.ndarray) -> np.ndarray:
-    if not others_deg.shape[1]:
-        return response.peak_deg(response.powers(covariance))
-    basis = np.linalg.qr(response.at(others_deg).swapaxes(1, 2))[0]
-    away = np.eye(covariance.shape[-1]) - basis @ adjoint(basis)
-    return response.peak_deg(
-        response.powers(away @ covariance @ away) / np.maximum(response.powers(away), APART)
-    )
+def _log_likelihood(covariance: np.ndarray, response: Response, sets_deg: np.ndarray) -> np.ndarray:
+    """For each snapshot, of Gaussian sources at each set of angles (n, sets, sources)."""
+    basis = np.linalg.qr(response.at(sets_deg).swapaxes(2, 3))[0]
+    powers = np.maximum(np.linalg.eigvalsh(adjoint(basis) @ covariance[:, None] @ basis), TINY)
+    spare = covariance.shape[-1] - sets_deg.shape[-1]
+    noise = np.maximum(1 - powers.sum(axis=2), TINY) / spare
+    return -np.log(powers).sum(axis=2) - spare * np.log(noise)
 
 
-def _moved_together(covariance: np.ndarray, response: Response, angles_deg: np.ndarray) -> np.ndarray:
-    """Gauss–Newton steps on all angles at once, while the fit improves. Close sources only creep by turns."""
-    best_deg, least = angles_deg.copy(), np.full(len(covariance), np.inf)
-    rows = np.arange(len(covariance))
-    for _ in range(MOST_JOINT_STEPS):
-        inverse, away = _projections(response, angles_deg)
-        left = covariance[rows] @ away
-        unexplained = left.trace(0, 1, 2).real
-        better = unexplained < least[rows]
-        best_deg[rows[better]], least[rows[better]] = angles_deg[better], unexplained[better]
-
-        below, above = (normalized(response.at(angles_deg + side * FINAL_DEG)) for side in (-1, 1))
-        slopes = (above - below).swapaxes(1, 2) / (2 * FINAL_DEG)
-        sources = inverse @ covariance[rows] @ adjoint(inverse)
-        curvature = ((adjoint(slopes) @ away @ slopes) * sources.swapaxes(1, 2)).real
-        gradient = (inverse @ left @ slopes).diagonal(0, 1, 2).real
-        step_deg = (np.linalg.pinv(curvature, hermitian=True) @ gradient[:, :, None])[:, :, 0]
-        longest_deg = np.abs(step_deg).max(axis=1, keepdims=True)
-        step_deg *= response.step_deg / np.maximum(longest_deg, response.step_deg)
-        going = better & (longest_deg[:, 0] > FINAL_DEG / 10)
-        rows, angles_deg = rows[going], response.grid.confine(angles_deg + step_deg)[going]
-        if not len(rows):
-            break
-    return best_deg
+def _student_widening(dof: int) -> float:
+    """Of a variance that is itself measured: the squared ratio of Student's 95% quantile to the normal's."""
+    return (1 + 0.926 / dof + 0.864 / dof**2 + 0.7 / dof**3) ** 2
 
 
-def _projections(response: Response, angles_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pseudo-inverse of the sources' unit responses, and the projector away from them."""
-    beams = normalized(response.at(angles_deg)).swapaxes(1, 2)
-    inverse = np.linalg.pinv(beams, rcond=1e-3)
-    return inverse, np.eye(response.array.size) - beams @ inverse
+def _differ(angles_deg: np.ndarray, others_deg: np.ndarray, same_deg: np.ndarray) -> np.ndarray:
+    """Whether either set (..., sources) has an angle that the other lacks. `same_deg` is of each of the others."""
+    near = np.abs(wrap_deg(angles_deg[..., :, None] - others_deg[..., None, :])) <= same_deg[..., None, :]
+    return ~(near.any(axis=-1) & near.any(axis=-2)).all(axis=-1)
+
+
+def _with_rivals(
+    spread: Spread, response: Response, angle_deg: np.ndarray, sets_deg: np.ndarray, rivals: np.ndarray
+) -> Spread:
+    """Whichever set is the true one, the interval holds its nearest source."""
+    offsets_deg = sets_deg - angle_deg[:, None, None]
+    if response.grid.circular:
+        offsets_deg = wrap_deg(offsets_deg)
+    offsets_deg = np.take_along_axis(offsets_deg, np.abs(offsets_deg).argmin(axis=2, keepdims=True), axis=2)
+    offsets_deg = np.where(rivals, offsets_deg[:, :, 0], 0)
+    for offset_deg in offsets_deg.min(axis=1), offsets_deg.max(axis=1):
+        missed = (offset_deg < -spread.below_deg) | (offset_deg > spread.above_deg)
+        spread = spread.with_twin(np.where(missed, offset_deg, np.nan))
+    return spread

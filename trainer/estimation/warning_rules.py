@@ -34,14 +34,11 @@ def find_warnings(method: Method, captures: CaptureSet, located: Located) -> lis
 
 
 def _of_the_matrix(method: Method, captures: CaptureSet, located: Located) -> Rule:
-    fit = located.fit
-    suspect = fit.unexplained > SUSPECT
+    suspect = located.fit.unexplained > SUSPECT
     rows = rows_where(suspect | ~located.detected)
     if not len(rows):
         return
-    dead = _dead_elements(*_take(captures, rows)) & (
-        np.abs(np.atleast_2d(fit.beam)[rows]) ** 2 > 0.1 / fit.size
-    )
+    dead = _dead_elements(*_take(captures, rows)) & _lacks_signal(captures, located, rows)
     for element in rows_where(dead.any(axis=0)):
         message = f"No signal reaches element {element} (counted from 0): check its cable, or for an echo."
         yield rows[dead[:, element]], "dead_element", message
@@ -68,6 +65,20 @@ def _take(captures: CaptureSet, rows: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return captures.covariance[rows], None if captures.n_snapshots is None else captures.n_snapshots[rows]
 
 
+def _lacks_signal(captures: CaptureSet, located: Located, rows: np.ndarray) -> np.ndarray:
+    """(rows, M): whether the sources that were found fail to explain why an element would look dead."""
+    size = captures.size
+    in_beam = np.abs(np.atleast_2d(located.fit.beam)[rows]) ** 2 > 0.1 / size
+    if located.several is None:
+        return in_beam
+    # Several sources can leave an element coherent with no other, but then it keeps its power.
+    due = located.several.at_elements[rows]
+    usual = due.mean(axis=1, keepdims=True)
+    weak = captures.covariance[rows].diagonal(0, 1, 2).real < 1 / size - usual / 2
+    # Coherent ones may cancel there. With few elements to spare, a dead one can pass for that.
+    return weak & (due > 0.1 * usual if size > 2 * located.angles_deg.shape[1] else in_beam)
+
+
 def _dead_elements(covariance: np.ndarray, n_snapshots: np.ndarray | None) -> np.ndarray:
     """(n, M): next to no power, or no coherence with elements that are plainly coherent with each other."""
     size = covariance.shape[-1]
@@ -82,11 +93,16 @@ def _dead_elements(covariance: np.ndarray, n_snapshots: np.ndarray | None) -> np
 def _of_the_fit(method: Method, captures: CaptureSet, located: Located) -> Rule:
     grid = method.response.grid
     yield rows_where(~located.detected), "no_source", "The capture looks like noise: ignore the angle."
-    if located.unresolved is not None:
+    if located.several is not None:
         yield (
-            rows_where(located.unresolved & located.detected),
+            rows_where(located.several.unresolved & located.detected),
             "unresolved",
-            "Not every angle is a source: they are too close to part, or fewer than asked for.",
+            "Not every angle is a source: they are too close to part, coherent, or fewer than asked for.",
+        )
+        yield (
+            rows_where(located.several.rivalled & located.detected),
+            "ambiguous",
+            "Another set of angles fits as well: take a longer capture, or an array with more elements.",
         )
     # A peak on a side lobe leaves the border empty, and the source itself in what should be noise.
     misfit = located.misfit

@@ -9,7 +9,7 @@ from trainer.arrays.grid import default_grid
 from trainer.arrays.response import textbook
 from trainer.captures.scenes import PAPER_ARRAY
 from trainer.captures.simulator import simulate
-from trainer.estimation.several_sources import maximum_likelihood
+from trainer.estimation.likeliest import maximum_likelihood
 
 FINE_DEG = np.arange(-90, 90, 0.01)
 THEIR_ARRAY, THEIR_HZ = UniformLinearArray(m=8, dd=0.5), 3e8
@@ -94,7 +94,7 @@ def test_close_sources_in_an_exact_covariance_give_their_angles(spec, angles_deg
     by_music = found_deg(captures, estimator="music", array=spec, sources=count)
     assert by_music[0] == pytest.approx(angles_deg, abs=0.001)
     likeliest = maximum_likelihood(captures.covariance, textbook(array, default_grid(array)), count)
-    assert np.sort(likeliest.angles_deg[0]) == pytest.approx(angles_deg, abs=0.001)
+    assert np.sort(likeliest[0, 0]) == pytest.approx(angles_deg, abs=0.001)
 
 
 @pytest.mark.parametrize(
