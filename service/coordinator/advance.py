@@ -154,8 +154,7 @@ def complete(database: Database, run: Row, onnx: bytes, reports: Mapping[str, Re
         if recipe.calibration == "per_device":
             gains = {name: report.calibration for name, report in reports.items() if report.calibration}
             models.put_calibrations(connection, recipe.model, version, gains, replace=True)
-        n_asked = tasks.count_tasks(connection, run.id, run.round).total()
-        objection = promotion.objection(run, models.find_live(connection, recipe.model), reports, n_asked)
+        objection = promotion.objection(connection, run, reports)
         if objection is None:
             models.make_live(connection, recipe.model, version, by_admin=False)
         reason = objection and f"{recipe.model}:{version} is kept but not live: {objection}."

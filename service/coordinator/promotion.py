@@ -6,15 +6,18 @@ from statistics import fmean
 import sqlalchemy as sa
 
 from service.coordinator import fit
-from service.store import models
+from service.store import devices, models, tasks
 from service.store.database import Database, Row
 from service.store.revision import bump_revision
+from trainer.arrays.coverage import Stretches, beyond, reach_deg
 from trainer.errors import InputError
 from trainer.estimation.scoring import MUSIC_RATIO
 from trainer.federation.messages import Report
+from trainer.federation.recipe import Recipe
 
 # Errors this close are a tie: the same weights differ by rounding between torch and onnxruntime.
 TIE_SHARE, TIE_DEG = 0.02, 0.001
+MOST_LOST = 0.2  # of the angles that the live model was trained on
 _NAMES_SHOWN = 20
 
 
@@ -32,9 +35,10 @@ def promote(database: Database, name: str, version: int) -> None:
             models.make_live(connection, name, version, by_admin=True)
 
 
-def objection(run: Row, live: Row | None, reports: Mapping[str, Report], n_asked: int) -> str | None:
-    """Why the run's model must not replace the live one. `n_asked` devices were asked to score it."""
-    if live is None:
+def objection(connection: sa.Connection, run: Row, reports: Mapping[str, Report]) -> str | None:
+    """Why the run's model must not replace the live one."""
+    recipe = fit.recipe_of(run)
+    if (live := models.find_live(connection, recipe.model)) is None:
         return None
     rival = f"{live.name}:{live.version}"
     if live.chosen_after_run >= run.id:
@@ -48,12 +52,19 @@ def objection(run: Row, live: Row | None, reports: Mapping[str, Report], n_asked
     ]
     if not errors:
         return f"no device scored both it and {rival} on held-out captures"
-    if len(errors) == 1 and max(n_asked, fit.recipe_of(run).min_devices) > 1:
+    if len(errors) == 1 and _others_have_a_say(connection, run, live):
         return f"only one device compared it with {rival}"
+    # Devices that are away cannot say that their angles have got worse.
+    lost = _share_lost(
+        recipe, run.covered_deg, require_model(connection, live.name, live.version).covered_deg
+    )
+    if lost > MOST_LOST and not recipe.steering_shift:
+        return f"its training came nowhere near {lost:.0%} of the angles that {rival} was trained on"
     new_deg, live_deg = decisive_errors(errors)
     if _excess_deg((new_deg, live_deg)) > 0:
         return (
             f"it is worse on held-out captures, with a mean error of {new_deg:.3g}° against {live_deg:.3g}°"
+            + (" on the devices that decide" if len(errors) > 1 else "")
         )
     return None
 
@@ -82,6 +93,20 @@ def music_warnings(reports: Mapping[str, Report]) -> list[str]:
     return [
         f"The held-out error is above {MUSIC_RATIO} × MUSIC's on {', '.join(worse[:_NAMES_SHOWN])}{more}."
     ]
+
+
+def _others_have_a_say(connection: sa.Connection, run: Row, live: Row) -> bool:
+    n_asked = tasks.count_tasks(connection, run.id, run.round).total()
+    before = models.find_reports(connection, live.name, live.version).keys() & devices.find_enrolled(
+        connection
+    )
+    return max(n_asked, fit.recipe_of(run).min_devices, len(before)) > 1
+
+
+def _share_lost(recipe: Recipe, covered_deg: Stretches, before_deg: Stretches) -> float:
+    reach = reach_deg(recipe.parsed_array, recipe.grid, recipe.architecture == "manifold")
+    untrained = beyond(recipe.grid, covered_deg, reach)[~beyond(recipe.grid, before_deg, 1e-6)]
+    return float(untrained.mean()) if len(untrained) else 0.0
 
 
 def _excess_deg(errors: tuple[float, float]) -> float:

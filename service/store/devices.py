@@ -58,6 +58,10 @@ def find_revoked(connection: sa.Connection) -> set[str]:
     return set(connection.scalars(sa.select(devices.c.name).where(devices.c.revoked_at.is_not(None))))
 
 
+def find_enrolled(connection: sa.Connection) -> set[str]:
+    return set(connection.scalars(sa.select(devices.c.name).where(devices.c.revoked_at.is_(None))))
+
+
 def add_device(connection: sa.Connection, name: str, token_sha256: str) -> None:
     """Does nothing if the name or the token is taken."""
     values = {"name": name, "token_sha256": token_sha256, "enrolled_at": Now(), "online_until": 0}

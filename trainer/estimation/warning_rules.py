@@ -1,12 +1,11 @@
 """What one capture can reveal about itself. Each rule yields (rows, code, message)."""
 
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 
 from trainer.arrays.columns import Column, among, lone, maximum, replaced, rows_where
-from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
+from trainer.arrays.coverage import beyond, reach_deg
 from trainer.captures.bands import BAND_RATIO
 from trainer.captures.capture_set import CaptureSet
 from trainer.estimation.detection import count_sources, shared_coherence
@@ -188,22 +187,11 @@ def _of_the_conditions(method: Method, captures: CaptureSet, located: Located) -
         )
 
 
-@lru_cache(maxsize=64)
-def _gaps(grid: Grid, covered_deg: tuple[tuple[float, float], ...], reach_deg: float) -> np.ndarray | None:
-    low, high = np.array(covered_deg).T
-    distance = np.abs(wrap_deg(grid.angles_deg[:, None] - (low + high) / 2)) - (high - low) / 2
-    untrained = distance.min(axis=1) > reach_deg
-    return untrained if untrained.any() else None
-
-
 def _untrained(model: Model | None) -> np.ndarray | None:
     """For each grid angle, whether training came nowhere near it; None if it came near all."""
     if model is None or not (covered_deg := model.metadata.get("covered_deg")):
         return None
-    # A response is smooth over half a beam. A cnn knows only the classes that it saw.
-    reach_deg = (
-        max(beamwidth_deg(model.array) / 2, 3 * model.grid.step_deg)
-        if model.response
-        else model.grid.step_deg
+    untrained = beyond(
+        model.grid, covered_deg, reach_deg(model.array, model.grid, model.response is not None)
     )
-    return _gaps(model.grid, tuple(map(tuple, covered_deg)), reach_deg)
+    return untrained if np.count_nonzero(untrained) else None

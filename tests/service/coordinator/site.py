@@ -64,11 +64,11 @@ class Site:
         self.change(tables.runs, watched_at=1e12)  # however slow this test is, there was no outage
         self.advance()
 
-    def train(self, names, **recipe):
+    def train(self, names, covered_deg=(), **recipe):
         """A run of one round, up to where the devices score."""
         self.start(names, rounds=1, **recipe)
         for name in names:
-            self.post(name, 1, 1)
+            self.post(name, 1, 1, covered_deg=list(covered_deg))
         self.advance()
 
     def finish(self, reports):

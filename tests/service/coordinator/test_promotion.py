@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from service.coordinator import catalog, promotion
+from service.coordinator import access, catalog, promotion
 from service.coordinator.runs import start_run
 from tests.service.reports import scores
 from trainer.errors import InputError
@@ -44,6 +44,34 @@ def test_the_devices_decide_and_no_one_alone(site, reports, objection):
     assert (run.status, run.model, run.went_live) == ("completed", "default:2", objection is None)
     assert live(site) == ("default:1" if objection else "default:2")
     assert objection in run.reason if objection else run.reason is None
+
+
+def test_the_one_device_that_is_left_does_not_decide_for_those_that_are_away(site):
+    site.train("abc")
+    assert site.finish(compared(a=1, b=1, c=1)).went_live
+    site.train("a", devices=["a"])
+    assert "only one device" in site.finish(compared(a=0)).reason
+    for name in "bc":
+        access.revoke(site.database, name, forget=name == "c")
+    site.train("a")
+    assert site.finish(compared(a=0)).went_live
+
+
+@pytest.mark.parametrize(
+    ("covered_deg", "recipe", "objection"),
+    [
+        ([(-60, 50)], {}, None),
+        ([(-60, 0)], {}, "nowhere near 48% of the angles"),  # 4° to 60° are 29 of the 61
+        ([(-60, 0)], {"init_from": "default"}, None),
+        ([(-60, 0)], {"steering_shift": True}, None),
+    ],
+)
+def test_a_model_that_lacks_many_of_the_live_ones_angles_stays_back(site, covered_deg, recipe, objection):
+    site.train("abc", [(-60, 60)])
+    assert site.finish(compared(a=1, b=1, c=1)).went_live
+    site.train("abc", covered_deg, **recipe)
+    run = site.finish(compared(a=1, b=1, c=1))
+    assert objection in run.reason if objection else run.went_live
 
 
 @given(st.lists(st.floats(2.1, 180), min_size=2, max_size=12), st.floats(0, 180), st.floats(0, 180))

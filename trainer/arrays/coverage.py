@@ -1,0 +1,28 @@
+"""Which angles of a grid a model's training came near."""
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from trainer.arrays.geometry import Array
+from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
+
+Stretches = Iterable[Sequence[float]]  # each [low, high], in degrees
+
+
+def reach_deg(array: Array, grid: Grid, learns_response: bool) -> float:
+    """A response is smooth over half a beam. A cnn knows only the classes that it saw."""
+    return max(beamwidth_deg(array) / 2, 3 * grid.step_deg) if learns_response else grid.step_deg
+
+
+def beyond(grid: Grid, covered_deg: Stretches, reach_deg: float) -> np.ndarray:
+    """For each grid angle, whether it lies farther than this from every stretch."""
+    return _beyond(grid, tuple(map(tuple, covered_deg)), reach_deg)
+
+
+@lru_cache(maxsize=64)
+def _beyond(grid: Grid, covered_deg: tuple[tuple[float, ...], ...], reach_deg: float) -> np.ndarray:
+    low, high = np.reshape(covered_deg, (-1, 2)).T
+    distance = np.abs(wrap_deg(grid.angles_deg[:, None] - (low + high) / 2)) - (high - low) / 2
+    return distance.min(axis=1, initial=np.inf) > reach_deg
