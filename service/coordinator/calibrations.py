@@ -18,11 +18,16 @@ def check_gains(gains: Gains, n_elements: int) -> None:
 
 
 def store_calibration(database: Database, name: str, version: int, device: str, gains: Gains) -> None:
-    """The admin's way: it replaces the calibration that is there."""
+    """The admin's way. Other gains than before mean that the device has changed, for every version."""
     check_gains(gains, _count_elements(database, name, version))
     with database.write() as connection:
         bump_revision(connection)
-        models.put_calibrations(connection, name, version, {check_device_name(device): gains}, replace=True)
+        if check_device_name(device) in devices.find_revoked(connection):
+            raise InputError("revoked", "This device is revoked; forget it first, to use its name again.")
+        owner, before = models.find_calibrations(connection, name, version, [device]).get(device, (None, []))
+        if owner == version and list(map(tuple, before)) != list(map(tuple, gains)):
+            models.drop_calibrations(connection, device, name)
+        models.put_calibrations(connection, name, version, {device: gains}, replace=True)
 
 
 def answer_task(database: Database, name: str, version: int, device: str, gains: Gains) -> None:

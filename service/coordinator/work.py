@@ -181,8 +181,9 @@ def _new_lives(connection: sa.Connection, model: Row, callers: Sequence[Caller])
         calibrations = models.find_calibrations(connection, model.name, model.version, names)
     lives = {}
     for caller in followers:
-        _, gains = calibrations.get(caller.name, (None, None))
-        tag = hashlib.sha256(encode([model.key, gains])).hexdigest()[:32]
+        # Gains fit only the version that they were made for, so a device that is behind keeps that one.
+        version, gains = calibrations.get(caller.name, (model.version, None))
+        tag = hashlib.sha256(encode([model.key, version, gains])).hexdigest()[:32]
         if tag != caller.presence.live_tag:
-            lives[caller] = Live(f"{model.name}:{model.version}", gains, tag)
+            lives[caller] = Live(f"{model.name}:{version}", gains, tag)
     return lives

@@ -120,5 +120,7 @@ def put_calibrations(
     connection.execute(statement, [{"device": device, "gains": own} for device, own in gains.items()])
 
 
-def drop_calibrations(connection: sa.Connection, device: str) -> None:
-    connection.execute(calibrations.delete().filter_by(device=device))
+def drop_calibrations(connection: sa.Connection, device: str, name: str | None = None) -> None:
+    """For all versions of this name, or of every name."""
+    statement = calibrations.delete().filter_by(device=device)
+    connection.execute(statement if name is None else statement.filter_by(name=name))

@@ -101,12 +101,40 @@ def test_after_a_rollback_a_device_is_asked_to_calibrate_and_meanwhile_served_by
         assert coordinator.admin.post("/admin/models/default/1/promote").json()["live"]
         answer = ask(coordinator, NEW_GAINS, device=device.name)
         assert is_right(answer) and answer["model"] == "default:2" and "not_calibrated" in codes(answer)
-        task = device.ask(**presence).json()["task"]
-        assert (task["kind"], task["model"]) == ("calibrate", "default:1")
+        work = device.ask(**presence).json()
+        assert (work["task"]["kind"], work["task"]["model"]) == ("calibrate", "default:1")
+        assert work["live"]["model"] == "default:2"
         device.request("PUT", "models/default/1/calibration", json=gains)
         wait_until(lambda: ask(coordinator, NEW_GAINS, device=device.name)["model"] == "default:1")
     finally:
         coordinator.admin.post("/admin/models/default/2/promote")
+
+
+def test_a_rollback_does_not_bring_back_the_gains_from_before_a_re_cabling(coordinator):
+    query = {"device": "re-cabled"}
+
+    def store(version, gains):
+        route = f"/admin/models/default/{version}/calibration"
+        coordinator.admin.put(route, params=query, json={"gains": pairs(gains).tolist()}).raise_for_status()
+
+    for version in (1, 2, 2):
+        store(version, GAINS["roof"])
+    assert is_right(ask(coordinator, GAINS["roof"], model="default:1", **query))
+    store(2, NEW_GAINS)
+    try:
+        coordinator.admin.post("/admin/models/default/1/promote")
+        answer = ask(coordinator, NEW_GAINS, **query)
+        assert is_right(answer) and "not_calibrated" in codes(answer)
+    finally:
+        coordinator.admin.post("/admin/models/default/2/promote")
+
+
+def test_a_revoked_device_takes_no_calibration(coordinator):
+    query = {"device": enrolled(coordinator).name}
+    coordinator.admin.delete(f"/admin/devices/{query['device']}").raise_for_status()
+    gains = {"gains": pairs(NEW_GAINS).tolist()}
+    answer = coordinator.admin.put("/admin/models/default/2/calibration", params=query, json=gains)
+    assert answer.json()["code"] == "revoked"
 
 
 @pytest.mark.parametrize(
