@@ -44,7 +44,7 @@ def edge_agent(
     array: Annotated[str, _flag("array", "ula:8, uca:5:0.33, or a list of positions.")] = "ula:8",
     data: Annotated[Path | None, _flag("data", "A capture set, or a folder with a labels.csv.")] = None,
     model: Annotated[
-        str | None, _flag("model", "The name to keep at live.onnx; else its last run's.")
+        str | None, _flag("model", "The name to keep at live.onnx; else the first that it gets.")
     ] = None,
     exit_after_run: Annotated[bool, _flag("exit-after-run", "Exit once its run has ended.")] = False,
     simulate: Annotated[

@@ -22,7 +22,7 @@ LIVE_RETRY_S = 60
 class Agent:
     site: Site
     enroll_token: str | None = None
-    model: str | None = None  # the name to follow, in place of the newest run's
+    model: str | None = None  # the name to follow, in place of the first that has a live model
     exit_after_run: bool = False
 
     def __post_init__(self) -> None:
@@ -112,7 +112,9 @@ class Agent:
         started = time.monotonic()
         try:
             if task.kind != "calibrate":
-                self.site.folder.join_run(task.run, task.recipe["model"])
+                # Once a name has given a model, a trial under another name must not take its place.
+                followed = self.site.folder.device.model if self._live_tag else task.recipe["model"]
+                self.site.folder.join_run(task.run, followed)
             self.site.data.refresh()
             outcome = perform(self.site, task)
         except Refused as refusal:

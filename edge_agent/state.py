@@ -34,7 +34,7 @@ class Device(_Versioned, frozen=True):
     token: str
     server: str | None = None  # the address at which a coordinator last answered
     runs: tuple[int, ...] = ()  # those that it has had a task in, and not yet seen end
-    model: str = "default"  # the name that the newest of its runs trains
+    model: str = "default"  # the name to keep at live.onnx
     spares: tuple[int, ...] = ()  # groups that stay held out though their hash says otherwise
 
 
@@ -51,8 +51,8 @@ class StateFolder:
         self.live_path = path / "live.onnx"
         self._outbox = path / "outbox"
         self._private = path / "private"
-        if (path / "device.json").exists():
-            self.device = _read_device(path, name)
+        if (path / "device.json").exists() and (device := _read_device(path, name)).name == name:
+            self.device = device
         else:
             # The token is on disk before the coordinator hears of it, so a kill cannot lose the name.
             self._save_device(Device(FORMAT, name, secrets.token_urlsafe(32)))
@@ -175,7 +175,7 @@ def _read_device(folder: Path, name: str) -> Device:
             f"{path} is damaged: restore it, or remove it and free the name with "
             "`feddoa devices revoke NAME --forget`.",
         ) from None
-    if device.name != name:
+    if device.name != name and device.server is not None:  # one that never got in may try another name
         raise InputError(
             "other_device",
             f"{folder} belongs to the device {device.name!r}: use that --name, or another --state-dir.",

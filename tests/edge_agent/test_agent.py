@@ -12,6 +12,7 @@ import pytest
 from tests.agents import Agent, running_agent
 from tests.end_to_end.fleets import ENDLESS, cancel, feddoa, wait_for_round
 from tests.servers import running_server, wait_until
+from tests.service.api.devices import enrolled
 from trainer.arrays.geometry import parse_array
 from trainer.captures.capture_set import concatenate, save
 from trainer.captures.scenes import scene_captures
@@ -72,6 +73,23 @@ def test_a_name_is_taken_until_the_admin_forgets_it(server, tmp_path):
         feddoa(server, "devices", "revoke", "twin", "--forget")
         second.start()
         wait_for_words(second, "Connected")
+
+
+def test_a_refused_agent_may_try_another_name(server, tmp_path):
+    enrolled(server, "taken")
+    with running_agent(server, "taken", tmp_path, *FEW) as agent:
+        assert agent.wait() == 1
+        agent.name = "free"
+        agent.start()
+        wait_for_words(agent, "Enrolled as free")
+
+
+def test_a_trial_under_another_name_leaves_the_devices_model_in_place(server, tmp_path):
+    with running_agent(server, "serving", tmp_path, *FEW, "--array=ula:3") as agent:
+        for name in ("service", "trial"):
+            feddoa(server, "runs", "start", "--array=ula:3", f"--model={name}", "--rounds=1", "--watch")
+        wait_for_words(agent, "ended", times=2)
+    assert "is now service:1" in agent.log() and "is now trial" not in agent.log()
 
 
 def test_an_agent_enrols_again_in_a_database_that_does_not_know_it(server, tmp_path):

@@ -102,6 +102,7 @@ def test_only_the_live_model_is_readable_by_others(tmp_path):
 def test_a_folder_belongs_to_one_name_and_one_process(tmp_path):
     with open_state(tmp_path, "roof") as folder, pytest.raises(InputError, match="Another agent"):
         open_state(tmp_path, "roof").__enter__()
+    folder.note_server("http://127.0.0.1:8000")
     with pytest.raises(InputError, match="belongs to the device 'roof'"):
         StateFolder(tmp_path, "mast")
     assert StateFolder(tmp_path, "roof").device.token == folder.device.token
