@@ -61,6 +61,8 @@ def planted(fault, array, snr_db, scene="paper"):
         "mirrored": lambda: labelled(-labels),
         "conjugate": lambda: made(lambda angle: response(angle).conj()),
         "compass": lambda: labelled((70 - labels) % 360),
+        "compass, facing south": lambda: labelled((165 - labels) % 360),
+        "from the axis": lambda: labelled(90 - labels),
         "radians": lambda: labelled(np.radians(labels)),
         "offset": lambda: labelled(labels - 25),
         "small offset": lambda: labelled(labels + 8),
@@ -92,6 +94,8 @@ FAULTS = {
     "mirrored": ("mirrored", "labels' sign"),
     "conjugate": ("mirrored", "--conjugate"),
     "compass": ("mirrored", r"--heading-deg (69|70)\."),
+    "compass, facing south": ("mirrored", r"--heading-deg 16[45]\."),
+    "from the axis": ("mirrored", r"sees (89|90)\.\d° less the label"),
     "radians": ("radians", "180/π"),
     "offset": ("offset", r"\+2[45]\.\d°"),
     "small offset": ("offset", r"-[78]\.\d°"),
@@ -151,6 +155,13 @@ def test_no_alarm_on_two_sources_one_capture_or_no_noise():
 def test_steady_phases_are_a_remark_and_no_fault():
     [finding] = examine(reading_of(scene_captures("fleet", 60, 0)), parse_array("ula:8"))
     assert (finding.code, finding.fault) == ("uncalibrated", False)
+
+
+def test_labels_behind_a_line_are_a_remark():
+    captures = scene_captures("paper", 60, 0, sector_deg=(-60, 60))
+    behind = replace(captures, angle_deg=180 - captures.angle_deg)
+    [finding] = examine(reading_of(behind), parse_array("ula:8"))
+    assert (finding.code, finding.fault) == ("labels_behind", False)
 
 
 @pytest.mark.parametrize(("folder", "spec"), [("rfid", "ula:2:1.659"), ("microphones", "ula:6:0.4637")])

@@ -14,7 +14,7 @@ from trainer.arrays.response import textbook
 from trainer.captures.capture_set import CaptureSet
 from trainer.estimation.diagnosis.findings import Finding
 from trainer.estimation.diagnosis.jumps import ADVICE, find_jumps
-from trainer.estimation.diagnosis.mistakes import Misfit, Mistake, mistakes
+from trainer.estimation.diagnosis.mistakes import Misfit, Mistake, mistakes, mostly_behind
 from trainer.estimation.diagnosis.sightings import Sightings, sightings_of
 
 FEWEST_BEARINGS = 3
@@ -45,6 +45,12 @@ def check_labels(captures: CaptureSet, array: Array) -> list[Finding]:
     if seen.calibrated_misfit(nominal) > POOR_FIT:
         cause = "The phases jump between recordings, or the labels or the array are not these captures'"
         return [Finding("phase_jumps", f"{cause}; {ADVICE}.")]
+    if mostly_behind(seen.angle_deg, array):
+        text = (
+            "Most labels lie behind the line, which it cannot tell from its front, and a run leaves those out by "
+            "default; if they are compass bearings, name the column bearing_deg, or else set the recipe's grid."
+        )
+        return [Finding("labels_behind", text, fault=False)]
     if seen.misfit(nominal) > POOR_FIT:
         advice = "train with --calibration per_device if other devices take part"
         text = f"Each channel has a steady phase of its own, which MUSIC cannot bear and a model learns; {advice}."

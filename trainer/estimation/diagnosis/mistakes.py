@@ -41,6 +41,13 @@ def mistakes(seen: Sightings, array: Array, misfit: Misfit) -> Iterator[Mistake]
     yield from _stretched(labels, array, misfit)
 
 
+def mostly_behind(angle_deg: np.ndarray, array: Array) -> bool:
+    """Only a line has a back."""
+    if array.broadside_deg is None:
+        return False
+    return bool(np.mean(np.abs(wrap_deg(angle_deg - array.broadside_deg)) > 90) > 0.5)
+
+
 def _mirrored(line: bool) -> Finding:
     way = (
         "give --conjugate if the data has MATLAB's sign"
@@ -54,10 +61,13 @@ def _mirrored(line: bool) -> Finding:
 
 
 def _turned(labels: np.ndarray, sign: int, array: Array, misfit: Misfit) -> Iterator[Mistake]:
-    # A line sees θ and 180° − θ alike, so half of the offsets belong to the other sign.
-    reach = 180.0 if array.broadside_deg is None else 95.0
-    tries = np.linspace(-reach, reach, int(min(12 * reach / beamwidth_deg(array), 400)) + 13)
-    offset = _best(tries, lambda value: misfit(array.steering(sign * labels + value)))
+    def misfit_in_front(offset: float) -> np.ndarray:
+        # A line sees θ and 180° − θ alike, so each fit behind it is the other sign's fit in front.
+        turned = sign * labels + offset
+        return np.array(np.inf) if mostly_behind(turned, array) else misfit(array.steering(turned))
+
+    tries = np.linspace(-180, 180, int(min(2160 / beamwidth_deg(array), 800)) + 13)
+    offset = _best(tries, misfit_in_front)
     if abs(offset := float(wrap_deg(offset))) < SMALLEST_OFFSET_DEG:
         return
     # Numbering a circle from another element, or the other way round, has the same effect.
@@ -65,13 +75,14 @@ def _turned(labels: np.ndarray, sign: int, array: Array, misfit: Misfit) -> Iter
     finding = Finding(
         "offset",
         f"The labels have a constant offset: the array sees each source {offset:+.1f}° from its label; "
-        f"add that to the labels, or to --heading-deg{numbering}.",
+        f"add that to angle_deg or to --heading-deg, or take it from bearing_deg{numbering}.",
     )
     if sign < 0:
         finding = Finding(
             "mirrored",
-            f"The angles are mirrored and have an offset, as compass bearings do: the array sees {offset:.1f}° "
-            f"less the label; name the column bearing_deg, and give --heading-deg {offset % 360:.1f}{numbering}.",
+            "The angles are mirrored and have an offset, as compass bearings and angles from a line's axis do: "
+            f"the array sees {offset:.1f}° less the label; write that as angle_deg, or name the column "
+            f"bearing_deg and give --heading-deg {offset % 360:.1f}{numbering}.",
         )
     yield Mistake(finding, array.steering(sign * labels + offset), tuned=True)
 
