@@ -16,7 +16,7 @@ import typer
 
 from trainer.captures.flags import reading_flags
 from trainer.captures.options import ReadOptions
-from trainer.errors import InputError
+from trainer.errors import InputError, describe
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
@@ -102,4 +102,4 @@ def main() -> None:
     try:
         app(prog_name="edge_agent")
     except (InputError, OSError) as error:
-        sys.exit(f"Error: {error}")
+        sys.exit(f"Error: {describe(error)}")

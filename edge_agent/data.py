@@ -12,7 +12,7 @@ import numpy as np
 from trainer.arrays.geometry import Array
 from trainer.captures.capture_set import CaptureSet
 from trainer.captures.checks import require_size, require_sound
-from trainer.captures.options import ReadOptions, array_for, size_of
+from trainer.captures.options import ReadOptions, array_for, size_of, sound_remark
 from trainer.captures.reading import read_recordings
 from trainer.captures.scenes import parse_sector, scene_captures
 from trainer.errors import InputError
@@ -77,6 +77,8 @@ def recorded(path: Path, array_spec: str, options: ReadOptions) -> Data:
         reading = read_recordings([path], options)
         captures = reading.captures
         array = array_for(array_spec, captures, options)
+        if remark := sound_remark(array_spec, captures, options):
+            log.info("%s", remark)
         require_size(captures, array.size)
         require_sound(captures)
         _ = captures.labels_deg  # refuses captures that have none

@@ -16,6 +16,13 @@ class InputError(ValueError):
         return self.detail
 
 
+def describe(error: InputError | OSError) -> str:
+    """One line for a terminal, without Python's `[Errno 2]`."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename!r}." if error.filename else f"{error.strerror}."
+    return str(error)
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import a module that only one of the project's extras installs."""
     try:

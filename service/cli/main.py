@@ -9,7 +9,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from trainer.errors import InputError
+from trainer.errors import InputError, describe
 
 # name: (a typer.Typer or a plain function, its line in --help)
 COMMANDS = {
@@ -75,7 +75,5 @@ def main() -> None:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     try:
         app(prog_name="feddoa")
-    except InputError as error:
-        sys.exit(f"Error: {error.detail}")
-    except OSError as error:
-        sys.exit(f"Error: {error}")
+    except (InputError, OSError) as error:
+        sys.exit(f"Error: {describe(error)}")

@@ -29,12 +29,19 @@ def list_models(client: Client, as_json: AsJson = False) -> None:
             model["array"],
             model["architecture"] + (", per device" if model["per_device"] else ""),
             *errors_deg(model["scores"]),
-            ", ".join(f"{low:g}° to {high:g}°" for low, high in model["covered_deg"] or []),
+            _covered(model["covered_deg"] or []),
             model["run"],
         )
         for model in models
     ]
     print_table(("model", "", "array", "architecture", "error", "MUSIC", "covered", "run"), rows)
+
+
+def _covered(spans: list[list[float]]) -> str:
+    """Training at single bearings covers dozens of spans, which no column holds."""
+    if len(spans) > 3:
+        return f"{len(spans)} spans from {spans[0][0]:g}° to {spans[-1][1]:g}°"
+    return ", ".join(f"{low:g}° to {high:g}°" for low, high in spans)
 
 
 @app.command()

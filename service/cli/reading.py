@@ -3,13 +3,14 @@
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from trainer.arrays.geometry import Array
-from trainer.captures.options import ReadOptions, array_for, size_of
+from trainer.captures.options import ReadOptions, array_for, size_of, sound_remark
 from trainer.captures.reading import Reading, read_recordings
 from trainer.captures.text import shown
 
@@ -33,7 +34,16 @@ def sized(options: ReadOptions, array: str | Array) -> ReadOptions:
 
 
 def resolved(array: str | Array, reading: Reading, options: ReadOptions) -> Array:
-    return array_for(array, reading.captures, options) if isinstance(array, str) else array
+    if not isinstance(array, str):
+        return array
+    if remark := sound_remark(array, reading.captures, options):
+        _note_once(remark)
+    return array_for(array, reading.captures, options)
+
+
+@cache
+def _note_once(text: str) -> None:
+    print(f"Note: {text}", file=sys.stderr)
 
 
 def print_notes(reading: Reading) -> None:

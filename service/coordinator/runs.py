@@ -111,8 +111,9 @@ def _require_like_namesakes(connection: sa.Connection, recipe: Recipe, unfinishe
             grid = other.grid
             raise InputError(
                 "model_conflict",
-                f"The model name {recipe.model} is in use for the array {other.array} on the grid {grid.start_deg:g}° to "
-                f"{grid.stop_deg:g}° in steps of {grid.step_deg:g}°; keep both, or set another `model`.",
+                f"The model name {recipe.model} is in use for the array {other.array} on the grid "
+                f"{grid.start_deg:g}° to {grid.stop_deg:g}° in steps of {grid.step_deg:g}°; "
+                "keep both, or set another `model`.",
             )
 
 

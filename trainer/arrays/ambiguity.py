@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from trainer.arrays.geometry import Array
-from trainer.arrays.grid import Grid, beamwidth_deg, wrap_deg
+from trainer.arrays.grid import Grid, beamwidth_deg, default_grid, wrap_deg
 from trainer.arrays.response import textbook
 
 ALIKE = 0.99  # squared correlation of two responses that noise would confuse
@@ -59,7 +59,13 @@ def field_of_view_warning(array: Array, grid: Grid) -> str | None:
         np.any(np.abs(wrap_deg(grid.angles_deg - array.broadside_deg)) > 90.01)
     )
     cause = "a line cannot tell front from back" if both_sides else "the array has grating lobes"
+    default_helps = grid != default_grid(array) and not field_of_view_warning(array, default_grid(array))
+    way = (
+        ", or leave it out for all that the array can tell apart"
+        if default_helps
+        else " to where the sources are"
+    )
     return (
         f"The grid is ambiguous, since {cause}: {grid.angles_deg[example]:g}° looks like "
-        f"{twins[example]:.0f}°. Narrow the grid, or leave it out for all that the array can tell apart."
+        f"{twins[example]:.0f}°. Narrow the grid{way}."
     )

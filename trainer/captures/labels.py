@@ -70,6 +70,8 @@ def _labels(
             files = _resolve(folder, record.get("file", ""))
             if repeated := [listed[file] for file in files if file in listed]:
                 raise ValueError(f"lists the file of line {repeated[0]} again")
+        except InputError:  # no fault of one row
+            raise
         except ValueError as problem:
             problems.append(f"line {line} {problem}")
             continue

@@ -102,6 +102,23 @@ def array_for(spec: str, captures: CaptureSet, options: ReadOptions) -> Array:
     """The array in wavelengths. Lengths in metres take their frequency from the options or the captures."""
     if not in_metres(spec):
         return parse_array(spec)
+    frequency_hz = _frequency_hz(captures, options)
+    usual_m_s = SOUND_M_S if frequency_hz < HIGHEST_SOUND_HZ else LIGHT_M_S
+    return parse_array(spec, frequency_hz, options.speed_m_s or usual_m_s)
+
+
+def sound_remark(spec: str, captures: CaptureSet, options: ReadOptions) -> str | None:
+    """A radio frequency given in MHz passes for sound, so that guess is never made in silence."""
+    if (
+        not in_metres(spec)
+        or options.speed_m_s
+        or (hertz := _frequency_hz(captures, options)) >= HIGHEST_SOUND_HZ
+    ):
+        return None
+    return f"{hertz:g} Hz is taken as sound, at {SOUND_M_S:g} m/s; for radio, give the carrier in Hz."
+
+
+def _frequency_hz(captures: CaptureSet, options: ReadOptions) -> float:
     frequency_hz = options.frequency_hz
     if frequency_hz is None and captures.frequency_hz is not None:
         if np.ptp(captures.frequency_hz) > 0.02 * captures.frequency_hz.max():
@@ -113,8 +130,7 @@ def array_for(spec: str, captures: CaptureSet, options: ReadOptions) -> Array:
         raise InputError(
             "needs_frequency", "The array is in metres and the data names no frequency; give --frequency-hz."
         )
-    usual_m_s = SOUND_M_S if frequency_hz < HIGHEST_SOUND_HZ else LIGHT_M_S
-    return parse_array(spec, frequency_hz, options.speed_m_s or usual_m_s)
+    return frequency_hz
 
 
 def _words(text: str) -> list[str]:

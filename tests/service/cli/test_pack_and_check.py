@@ -97,3 +97,10 @@ def test_advice_allows_for_the_flags_that_were_given(folder):
 
 def test_pack_says_when_i_and_q_were_left_apart(folder, tmp_path):
     assert "--iq" in feddoa("pack", folder(change=interleaved), tmp_path / "set.npz").err
+
+
+def test_a_frequency_that_is_taken_as_sound_is_named(folder):
+    flags = "check", folder(), "--array=ula:4:0.25m"
+    assert "686 Hz is taken as sound" in feddoa(*flags, "--frequency-hz=686").err
+    assert "sound" not in feddoa(*flags, "--frequency-hz=686", "--speed-m-s=343").err
+    assert "sound" not in feddoa(*flags, "--frequency-hz=6e8").err

@@ -56,6 +56,12 @@ def test_an_ambiguous_field_of_view_is_named(spec, grid, cause):
     assert field_of_view_warning(array, default_grid(array)) is None
 
 
+def test_a_default_grid_that_is_ambiguous_is_not_advised():
+    array = parse_array("uca:4:1.0")
+    for grid in (default_grid(array), Grid(-170, 170, 1)):
+        assert field_of_view_warning(array, grid).endswith("Narrow the grid to where the sources are.")
+
+
 def test_the_bound_is_the_closed_form_for_a_line():
     size, n, power, theta = 8, 750, 2.0, np.radians(30)
     variance = (

@@ -315,3 +315,21 @@ def test_i_and_q_in_one_wav_or_in_one_for_each_element():
     holds(upload({f"rx{m}.wav": wav(Z[m : m + 1]) for m in range(4)}, iq="pairs").captures, R)
     with pytest.raises(InputError, match="--iq pairs"):
         read("a.wav", wav(Z))
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("a.npz", lambda variables: saved(np.savez, **variables)),
+        ("a.mat", lambda variables: saved(scipy.io.savemat, variables, oned_as="column")),
+        ("a.mat", lambda variables: matlab_73(**variables)),
+    ],
+)
+def test_a_variable_for_each_channel(name, write):
+    z = snapshots(n=200, size=12)
+    channels = {f"ch{number + 1}": row for number, row in enumerate(z)}
+    captures = read(name, write(channels), n_elements=12, n_snapshots=100)
+    assert captures.covariance == pytest.approx(covariance(np.stack(np.split(z, 2, axis=1))))
+    del channels["ch3"]
+    with pytest.raises(InputError):
+        read(name, write(channels), n_elements=None)

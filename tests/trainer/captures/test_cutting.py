@@ -151,3 +151,11 @@ def test_a_recording_is_never_held_whole(shape, tmp_path, monkeypatch):
         tracemalloc.stop()
     assert n_samples == 2**21
     assert peak < values.nbytes / 2
+
+
+@pytest.mark.parametrize("band", [{}, {"bandwidth_hz": 1e5}])
+def test_a_frequency_in_megahertz_lies_outside_the_recording(band):
+    captures = [{"core:sample_start": 0, "core:frequency": 433.92e6}]
+    files = sigmf_pair(snapshots(n=256), captures=captures, sample_rate=1e6)
+    with pytest.raises(InputError, match="spans 433420000 to 434420000 Hz"):
+        upload(files, frequency_hz=433.92, **band)

@@ -56,8 +56,9 @@ def test_every_bad_row_is_named_at_once(labelled):
 
 
 def test_bearings_need_a_heading(labelled):
-    with pytest.raises(InputError, match="--heading-deg"):
-        labelled("file,bearing_deg\nleft.npy,10\n")
+    with pytest.raises(InputError) as error:
+        labelled("file,bearing_deg\nleft.npy,10\nright.npy,20\n")
+    assert error.value.code == "needs_heading" and error.value.detail.count("--heading-deg") == 1
 
 
 def test_a_recording_with_no_row_is_named(labelled):

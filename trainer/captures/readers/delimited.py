@@ -113,7 +113,9 @@ def _layout(sample: list[tuple[int, str]], options: ReadOptions) -> _Layout:
     data = [row for row in rows if _is_data(row[1])]
     if not data:
         raise InputError(
-            "no_data", "No line is a row of numbers; write them as 1.5+2i, or in I and Q columns."
+            "no_data",
+            "No line is a row of numbers; write them as 1.5+2i, or in I and Q columns. "
+            "A table of labels must be named labels.csv.",
         )
     width = Counter(len(cells) for _, cells in data).most_common(1)[0][0]
     while len(data) > 1 and _is_title(data[0][1], width):

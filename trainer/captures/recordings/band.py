@@ -59,8 +59,7 @@ def choose_band(segment: Segment, length: int, options: ReadOptions) -> tuple[Ba
         offset = frequency - (center or 0)
     low, high = (0 if segment.real else -rate / 2), rate / 2
     if not low <= offset <= high:
-        span = f"{(center or 0) + low:.10g} to {(center or 0) + high:.10g} Hz"
-        raise InputError("outside_band", f"--frequency-hz lies outside the recording, which spans {span}.")
+        raise _outside((center or 0) + low, (center or 0) + high)
     if width is not None and width * length < rate:
         needed = math.ceil(min(4 * rate / width, 1e18))
         raise InputError(
@@ -92,5 +91,15 @@ def _off_center(segment: Segment, frequency: float | None) -> list[Note]:
         return []
     if abs(frequency - segment.center_hz) < 1e-3 * segment.sample_rate_hz:
         return []
+    if abs(frequency - segment.center_hz) > (half_hz := segment.sample_rate_hz / 2):
+        raise _outside(segment.center_hz - half_hz, segment.center_hz + half_hz)
     advice = "the whole recording was used; add --bandwidth-hz to shut out other signals"
     return [Note("whole_band", f"--frequency-hz is not the recording's centre, yet {advice}.")]
+
+
+def _outside(low_hz: float, high_hz: float) -> InputError:
+    return InputError(
+        "outside_band",
+        f"--frequency-hz lies outside the recording, which spans {low_hz:.10g} to {high_hz:.10g} Hz; give it in "
+        "Hz, or give --center-hz if the file's centre is wrong.",
+    )

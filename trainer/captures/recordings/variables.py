@@ -1,7 +1,7 @@
 """Arrays that stay in their file until a slab of them is needed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -105,3 +105,18 @@ def joined(real: Variable, imag: Variable) -> Variable:
         return as_complex(centered(real.slab(axis, start, stop)), centered(imag.slab(axis, start, stop)))
 
     return Variable(real.shape, "c", slab, lambda: (real.claim(), imag.claim()), real.kind == "u")
+
+
+def stacked(rows: Sequence[Variable]) -> Variable:
+    """Vectors of one shape, which may have further sides of one, as the rows of a matrix."""
+    first = rows[0]
+    length = max(first.shape)
+    along = first.shape.index(length)
+
+    def slab(axis: int, start: int, stop: int) -> np.ndarray:
+        chosen, span = (rows, (start, stop)) if axis else (rows[start:stop], (0, length))
+        return np.stack([row.slab(along, *span).ravel() for row in chosen])
+
+    return Variable(
+        (len(rows), length), first.kind, slab, lambda: [row.claim() for row in rows], first.unsigned
+    )

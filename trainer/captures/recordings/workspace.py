@@ -14,19 +14,20 @@ from trainer.captures.checks import capture_set
 from trainer.captures.options import ReadOptions
 from trainer.captures.recordings.segments import Segment
 from trainer.captures.recordings.shapes import interpret
-from trainer.captures.recordings.variables import Variable, joined
+from trainer.captures.recordings.variables import Variable, joined, stacked
 from trainer.captures.text import key_of, shown
 from trainer.errors import InputError
 
 _FIELDS = ("angle_deg", "noise_covariance", "n_snapshots", "frequency_hz", "group", "time_s")
 _RATES = ("sampleratehz", "samplerate", "samprate", "fs")
 _PARTS = re.compile(r"(?:(.+?)[._]?)??(real|imag)|(?:(.+)[._])?(re|im|i|q)", re.IGNORECASE)
+_CHANNEL = re.compile(r"((?:.*[._])?(?:ch|chan|channel|rx|ant|antenna|mic))_?([0-9]{1,2})", re.IGNORECASE)
 
 
 def read_workspace(
     variables: Mapping[str, Variable], options: ReadOptions, pages_last: bool = False
 ) -> list[Segment | CaptureSet]:
-    variables = _join_parts(variables)
+    variables = _join_channels(_join_parts(variables))
     name = _choose(variables, options)
     others = {_key(other): item for other, item in variables.items() if other != name}
     kind = _key(name) if _key(name) in ("covariance", "snapshots") else None
@@ -69,6 +70,23 @@ def _join_parts(variables: Mapping[str, Variable]) -> dict[str, Variable]:
             real, imag = result[names[True]], result[names[False]]
             if real.shape == imag.shape or names[True].lower().endswith("real"):
                 result[stem] = joined(result.pop(names[True]), result.pop(names[False]))
+    return result
+
+
+def _join_channels(variables: Mapping[str, Variable]) -> dict[str, Variable]:
+    """The vectors ch1, ch2, … make one variable ch. A gap in the numbers would shift elements, so it stops that."""
+    families: dict[str, list[tuple[int, str]]] = {}
+    for name, variable in variables.items():
+        samples = variable.numeric and not _is_matrix(variable) and math.prod(variable.shape) > MAX_ELEMENTS
+        if samples and (match := _CHANNEL.fullmatch(name[-200:])):
+            families.setdefault(match[1], []).append((int(match[2]), name))
+    result = dict(variables)
+    for stem, family in families.items():
+        numbers, names = zip(*sorted(family), strict=True)
+        whole = numbers[0] <= 1 and numbers == tuple(range(numbers[0], numbers[0] + len(numbers)))
+        alike = len({(variables[name].shape, variables[name].kind) for name in names}) == 1
+        if whole and alike and len(names) > 1 and stem not in result:
+            result[stem] = stacked([result.pop(name) for name in names])
     return result
 
 
@@ -132,9 +150,8 @@ def _listed(variables: Mapping[str, Variable]) -> str:
 def _field(field: str, others: Mapping[str, Variable], options: ReadOptions, pages_last: bool) -> np.ndarray:
     variable = others[key_of(field)]
     if not (variable.numeric or (field == "group" and variable.kind in "US")):
-        raise InputError(
-            "bad_shape", f"The {field} is ragged or of a type that is not read; save a plain array."
-        )
+        way = "save a plain array" + (", such as group.astype(str)" if field == "group" else "")
+        raise InputError("bad_shape", f"The {field} is ragged or of a type that is not read; {way}.")
     if field == "noise_covariance":
         own = replace(options, axes=options.axes if options.axis_names.count("element") == 2 else None)
         return np.asarray(interpret(variable, own, "covariance", pages_last))
