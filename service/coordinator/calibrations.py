@@ -22,7 +22,8 @@ def store_calibration(database: Database, name: str, version: int, device: str, 
     check_gains(gains, _count_elements(database, name, version))
     with database.write() as connection:
         bump_revision(connection)
-        if check_device_name(device) in devices.find_revoked(connection):
+        known = devices.find_device(connection, check_device_name(device))
+        if known is not None and known.revoked_at is not None:
             raise InputError("revoked", "This device is revoked; forget it first, to use its name again.")
         owner, before = models.find_calibrations(connection, name, version, [device]).get(device, (None, []))
         if owner == version and list(map(tuple, before)) != list(map(tuple, gains)):
