@@ -57,9 +57,7 @@ def choose_band(segment: Segment, length: int, options: ReadOptions) -> tuple[Ba
         raise InputError("needs_center", "The file does not say what it was tuned to; give --center-hz.")
     else:
         offset = frequency - (center or 0)
-    low, high = (0 if segment.real else -rate / 2), rate / 2
-    if not low <= offset <= high:
-        raise _outside((center or 0) + low, (center or 0) + high)
+    _require_within(segment, rate, offset)
     if width is not None and width * length < rate:
         needed = math.ceil(min(4 * rate / width, 1e18))
         raise InputError(
@@ -91,15 +89,17 @@ def _off_center(segment: Segment, frequency: float | None) -> list[Note]:
         return []
     if abs(frequency - segment.center_hz) < 1e-3 * segment.sample_rate_hz:
         return []
-    if abs(frequency - segment.center_hz) > (half_hz := segment.sample_rate_hz / 2):
-        raise _outside(segment.center_hz - half_hz, segment.center_hz + half_hz)
+    _require_within(segment, segment.sample_rate_hz, frequency - segment.center_hz)
     advice = "the whole recording was used; add --bandwidth-hz to shut out other signals"
     return [Note("whole_band", f"--frequency-hz is not the recording's centre, yet {advice}.")]
 
 
-def _outside(low_hz: float, high_hz: float) -> InputError:
-    return InputError(
-        "outside_band",
-        f"--frequency-hz lies outside the recording, which spans {low_hz:.10g} to {high_hz:.10g} Hz; give it in "
-        "Hz, or give --center-hz if the file's centre is wrong.",
-    )
+def _require_within(segment: Segment, rate: float, offset: float) -> None:
+    """`offset` is the signal's from the centre, in Hz."""
+    low, high, center = (0 if segment.real else -rate / 2), rate / 2, segment.center_hz or 0
+    if not low <= offset <= high:
+        raise InputError(
+            "outside_band",
+            f"--frequency-hz lies outside the recording, which spans {center + low:.10g} to {center + high:.10g} Hz; "
+            "give it in Hz, or give --center-hz if the file's centre is wrong.",
+        )
